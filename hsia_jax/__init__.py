@@ -1,0 +1,37 @@
+"""Constrained design optimisation over real, integer, binary and catalogue variables, in JAX."""
+
+from .host.ask_tell import AskTell
+from .host.experiment import Experiment, experiment
+from .host.run import run
+from .model.problem import Problem
+from .model.variables import Binary, Choice, Discrete, Integer, Real
+from .solver.result import Result
+from .solver.solve import solve
+from .solver.status import Status
+from .solver.stepping import State, finish, init, step
+from .swarm.adaptive import Adaptive
+from .swarm.classic import Classic
+from .version import __version__
+
+__all__ = [
+    "Adaptive",
+    "AskTell",
+    "Binary",
+    "Choice",
+    "Classic",
+    "Discrete",
+    "Experiment",
+    "Integer",
+    "Problem",
+    "Real",
+    "Result",
+    "State",
+    "Status",
+    "__version__",
+    "experiment",
+    "finish",
+    "init",
+    "run",
+    "solve",
+    "step",
+]

@@ -1,0 +1,8 @@
+"""`python -m hsia_jax` is the `hsia` command."""
+
+import sys
+
+from .cli.main import main
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,25 @@
+"""The picture that `hsia solve --plot` writes."""
+
+from pathlib import Path
+
+from .. import Result, plot
+
+
+def check_path(path: Path) -> None:
+    from matplotlib.backend_bases import FigureCanvasBase
+
+    if path.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
+        raise ValueError(f"Cannot tell the picture format of {path}. End it in .png, .svg or .pdf.")
+    if not path.parent.is_dir():
+        raise ValueError(f"There is no folder {path.parent} for the picture. Create it first.")
+
+
+def save(result: Result, path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    panels = 2 if result._naming.layout.size else 1
+    figure = Figure(figsize=(6 * panels, 4.2), layout="constrained")
+    plot.convergence(result, ax=figure.add_subplot(1, panels, 1))
+    if panels == 2:
+        plot.slack(result, ax=figure.add_subplot(1, panels, 2))
+    figure.savefig(path, dpi=150)

@@ -1,0 +1,250 @@
+"""Searching with a model that runs anywhere: ask for designs, then tell their values."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from chex import PRNGKey
+
+from ..model.model import Layout
+from ..model.problem import Problem
+from ..model.pytree import PyTree
+from ..solver.naming import Naming
+from ..solver.request import Request
+from ..solver.result import Designs, Multipliers, Result
+from ..solver.status import Status
+from ..swarm.adaptive import Adaptive
+from ..swarm.method import Method
+from ..swarm.random import check_key
+from ..swarm.state import UNEVALUATED
+from .checkpoint import Checkpoint, named
+from .hosted import HostedSwarm, compiled, excess_of, weights_of
+from .ledger import Ledger, by_name, flat
+from .record import describe_search
+
+# Added to the violation of a design that fails a cheap constraint, whose other constraints are
+# unknown, so that it ranks below those that were evaluated.
+_SCREENED_OUT = 1e6
+
+
+class AskTell:
+    """One swarm, for a model that JAX cannot trace. It works in float64, and does not polish.
+
+    Args:
+        variables, maximize, inequality_tolerance, equality_tolerance: as for `Problem`. The
+            tolerances are single numbers.
+        key, method, steps, start: as for `solve`.
+        cheap_inequalities: a plain Python function of one design, met when its values are at
+            most zero. A design that breaks one is never asked for.
+        checkpoint: a file to save to after every `tell`, and to resume from.
+
+    >>> import jax
+    >>> import hsia_jax as hsia
+    >>> search = hsia.AskTell({"n": hsia.Integer(0, 99)}, jax.random.key(0), steps=20)
+    >>> while designs := search.ask():
+    ...     search.tell([abs(design["n"] - 42) for design in designs])
+    >>> search.result().to_dict()["x"]
+    {'n': 42}
+    """
+
+    def __init__(
+        self,
+        variables: PyTree,
+        key: PRNGKey,
+        *,
+        cheap_inequalities: Callable[[Any], Any] | None = None,
+        maximize: bool = False,
+        inequality_tolerance: float = 1e-6,
+        equality_tolerance: float = 1e-4,
+        method: Method | None = None,
+        steps: int = 200,
+        start: PyTree = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+    ) -> None:
+        self._tolerances = float(inequality_tolerance), float(equality_tolerance)
+        problem = Problem(
+            variables,
+            objective=max,  # never called: the problem only checks and describes the definition
+            maximize=maximize,
+            inequality_tolerance=self._tolerances[0],
+            equality_tolerance=self._tolerances[1],
+        )
+        method = Adaptive(max_tries=4) if method is None else method
+        with jax.enable_x64(True):
+            request = Request.of(problem, method, 1, steps, start, False, None)
+            identity = describe_search(problem, check_key(key), None, request)
+        self._hosted = HostedSwarm(variables, key, method, steps, request.start)
+        self._naming = Naming.of_space(self._hosted.space, Layout.of(None, None), maximize)
+        self._cheap, self._ledger = cheap_inequalities, Ledger()
+        self._proposal: tuple[np.ndarray, np.ndarray] | None = None
+        self._asked = np.zeros((0, self._hosted.space.size))
+
+        first = self._cheap_values(self._hosted.first)
+        self._cheap_weights = weights_of(first)
+        identity["settings"]["cheap_inequalities"] = first.shape[1]
+        self._file = None if checkpoint is None else Checkpoint(checkpoint, "AskTell", identity)
+        if self._file and (stored := self._file.load()):
+            self._resume(self._file, *stored)
+        elif self._file:
+            self._save(self._file)  # so that an unwritable path fails before any costly work
+
+    @property
+    def evaluations(self) -> int:
+        """How many designs have been told."""
+        return len(self._ledger.rows)
+
+    def ask(self) -> list[Any]:
+        """New designs to evaluate, or an empty list once the steps are used up.
+
+        A design is structured like the variables and holds plain Python or NumPy values. A
+        `Choice` gives its label, or its row if it has a table. Until `tell`, the same are given.
+        """
+        hosted = self._hosted
+        while self._proposal is None and hosted.step < hosted.steps:
+            positions, violation = self._proposal = hosted.propose(self._screen)
+            new = [p for p in positions[violation == 0] if p not in self._ledger]
+            self._asked = np.unique(np.reshape(new, (-1, hosted.space.size)) + 0.0, axis=0)
+            if not new:
+                self._advance()
+        return self._designs(self._asked)
+
+    def tell(self, objective: Any, inequalities: Any = None, equalities: Any = None) -> None:
+        """Give the values of the designs from `ask`, in order. A failed evaluation is NaN.
+
+        Constraints are a sequence with an entry for each design (a number, an array or a dict),
+        or a dict of such sequences.
+        """
+        if self._proposal is None:
+            raise ValueError("No designs are waiting for values. Call `ask` before each `tell`.")
+        self._ledger.record(self._asked, objective, inequalities, equalities)
+        self._advance()
+        if self._file:
+            self._save(self._file)
+
+    def result(self) -> Result:
+        """The best design told so far. Its `swarms` holds every design that was told."""
+        space, ledger = self._hosted.space, self._ledger
+        if not ledger.rows:
+            raise ValueError(
+                "No design has been told yet. Call `ask` and `tell` first; if `ask` gave none, "
+                "no design met `cheap_inequalities`, so relax them or raise `steps`."
+            )
+        positions = ledger.positions(space.size)
+        values = ledger.values(positions)
+        excess = self._excess(values[:, 1:])
+        violation = np.where(np.isnan(values[:, 0]), np.inf, excess.sum(1))
+        best = np.lexsort((self._sign * values[:, 0], violation))[0]
+
+        shapes = ledger.shapes or {"inequalities": {}, "equalities": {}}
+        told = Layout.of(*({n: np.empty(s) for n, s in group.items()} for group in shapes.values()))
+        inequalities, equalities = told.unflatten(values[best, 1:])
+        cheap = self._cheap_by_name(self._designs(positions[best : best + 1])[0])
+        cheap = {f"cheap.{n}" if n in inequalities else n: value for n, value in cheap.items()}
+        layout = Layout.of(inequalities | cheap, equalities)
+        constraints = np.concatenate(
+            [np.zeros(0), *map(np.ravel, jax.tree.leaves((inequalities | cheap, equalities)))]
+        )
+        tolerance = np.where(layout.is_equality, *self._tolerances[::-1])
+
+        naming = Naming.of_space(space, layout, self._naming.maximize)
+        designs = Designs(
+            _decode(space, positions), values[:, 0], violation == 0, positions, naming
+        )
+        failure = Status.UNDEFINED if violation[best] == np.inf else Status.INFEASIBLE
+        return Result(
+            x=designs[best].x,
+            objective=values[best, 0],
+            feasible=violation[best] == 0,
+            violation=violation[best],
+            inequalities=inequalities | cheap,
+            equalities=equalities,
+            status=np.int32(failure if violation[best] else Status.SUCCESS),
+            evaluations=np.float64(self.evaluations),
+            multipliers=Multipliers(*layout.unflatten(np.zeros(layout.size))),
+            differentiable=np.False_,
+            swarms=designs,
+            history=None,
+            _position=positions[best],
+            _span=space.high - space.low,
+            _broken=excess_of(constraints, layout.is_equality, tolerance) > 0,
+            _active=constraints >= -tolerance,
+            _naming=naming,
+        )
+
+    @property
+    def _sign(self) -> int:
+        return -1 if self._naming.maximize else 1
+
+    def _designs(self, positions: np.ndarray) -> list[Any]:
+        particles = self._hosted.method.particles  # one shape, so that decoding compiles once
+        x = _decode(self._hosted.space, np.resize(positions, (particles, positions.shape[1])))
+        x = jax.tree.map(lambda column: column[: len(positions)], x)
+        structure = self._naming.structure
+        pairs = zip(structure.flatten_up_to(x), self._naming.shown(x, positions), strict=True)
+        columns = structure.unflatten(
+            [seen if isinstance(seen, dict) else shown for seen, shown in pairs]
+        )
+
+        def design(i: int) -> Any:
+            return jax.tree.map(lambda c: c.item(i) if c.ndim == 1 else c[i].copy(), columns)
+
+        return [design(i) for i in range(len(positions))]
+
+    def _cheap_by_name(self, design: Any) -> dict[str, np.ndarray]:
+        return by_name(self._cheap(design), "cheap") if self._cheap else {}
+
+    def _cheap_values(self, positions: np.ndarray) -> np.ndarray:
+        if self._cheap is None:
+            return np.zeros((len(positions), 0))
+        return np.array([flat(self._cheap_by_name(design)) for design in self._designs(positions)])
+
+    def _screen(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        excess = excess_of(self._cheap_values(positions), np.False_, self._tolerances[0])
+        return positions, excess @ self._cheap_weights
+
+    def _excess(self, values: np.ndarray) -> np.ndarray:
+        is_equality = np.repeat([False, True], self._ledger.counts)
+        return excess_of(values, is_equality, np.repeat(self._tolerances, self._ledger.counts))
+
+    def _advance(self) -> None:
+        assert self._proposal is not None
+        (positions, screened), ledger = self._proposal, self._ledger
+        values = ledger.values(positions)
+        earliest = ledger.values(np.resize(ledger.positions(positions.shape[1]), positions.shape))
+        violation = self._excess(values[:, 1:]) @ weights_of(earliest[:, 1:])
+        self._hosted.accept(
+            positions,
+            np.where(screened > 0, UNEVALUATED, self._sign * values[:, 0]),
+            np.where(screened > 0, _SCREENED_OUT + screened, violation),
+        )
+        self._proposal, self._asked = None, self._asked[:0]
+
+    def _save(self, file: Checkpoint) -> None:
+        hosted, ledger = self._hosted, self._ledger
+        positions = ledger.positions(hosted.space.size)
+        told = {"positions": positions, "values": ledger.values(positions)}
+        swarm = jax.tree.map(np.transpose, hosted.swarm)
+        contents = {"step": np.int32(hosted.step), "swarm": swarm, "told": told}
+        file.save(named(contents), {"constraints": ledger.shapes})
+
+    def _resume(
+        self, file: Checkpoint, arrays: dict[str, np.ndarray], notes: dict[str, Any]
+    ) -> None:
+        if "swarm.position" not in arrays:
+            return
+        like = {"step": np.int32(0), "swarm": jax.tree.map(np.transpose, self._hosted.shapes())}
+        contents = file.restore(like, arrays)
+        self._hosted.step = int(contents["step"])
+        self._hosted.swarm = jax.tree.map(np.transpose, contents["swarm"])
+        self._ledger.add(arrays["told.positions"], arrays["told.values"])
+        self._ledger.shapes = notes["constraints"] and {
+            role: {name: tuple(shape) for name, shape in shapes.items()}
+            for role, shapes in notes["constraints"].items()
+        }
+
+
+@compiled
+def _decode(space: Any, positions: np.ndarray) -> PyTree:
+    return jax.vmap(space.decode)(positions)

@@ -1,0 +1,1 @@
+"""What derivatives add: repair, polish and sensitivities. These move real variables only."""

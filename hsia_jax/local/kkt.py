@@ -1,0 +1,66 @@
+"""Solving KKT systems that may be singular."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .projection import peak, times
+
+_SPARE_ROWS = 64
+_ELIMINATION_LIMIT = 48  # unknowns; larger systems go to LAPACK
+
+
+class System(NamedTuple):
+    """`[[H, J'], [J, 0]]` on the free variables and held constraints, scaled and inverted.
+
+    A redundant constraint or a variable with no effect makes it singular. A tiny shift of the
+    diagonal gives it an inverse that leaves such directions alone, and refinement then removes
+    the shift's effect on the others.
+    """
+
+    matrix: Array
+    inverse: Array
+    scale: Array  # of each unknown and its equation; zero where there is none
+    rows: Array | None  # the constraints that take part, if not all
+
+    @classmethod
+    def of(cls, hessian: Array, slopes: Array, held: Array, unit: Array) -> "System":
+        """`unit` is the size of each variable, or zero if it is not free."""
+        size, rows = len(unit), None
+        if len(held) > 2 * size + _SPARE_ROWS:
+            rows = jnp.argsort(~held, stable=True)[: 2 * size + _SPARE_ROWS]
+            slopes, held = slopes[rows], held[rows]
+        corner = jnp.zeros((len(held), len(held)))
+        matrix = jnp.block([[hessian, slopes.T], [slopes, corner]])
+        unit = unit * lax.rsqrt(_or_one(peak((unit[:, None] * hessian * unit).ravel())))
+        scale = jnp.concatenate([unit, jnp.where(held, 1 / _or_one(peak(slopes * unit)), 0)])
+        scale = lax.stop_gradient(scale * lax.rsqrt(_or_one(peak(scale[:, None] * matrix * scale))))
+        matrix = scale[:, None] * matrix * scale
+        signs = jnp.where(jnp.arange(len(scale)) < size, 1.0, -1.0)
+        shift = jnp.where(scale > 0, jnp.finfo(scale.dtype).eps ** 0.75 * signs, 1)
+        return cls(matrix, _invert(matrix + jnp.diag(shift)), scale, rows)
+
+    def solve(self, gradient: Array, constraints: Array) -> tuple[Array, Array, Array]:
+        """The changes in the variables and multipliers that cancel these, and the share left."""
+        size, count = len(gradient), len(constraints)
+        right = jnp.concatenate(
+            [gradient, constraints if self.rows is None else constraints[self.rows]]
+        )
+        right = -self.scale * jnp.where(self.scale > 0, right, 0)
+        solution, residual = jnp.zeros_like(right), right
+        for _ in range(3):
+            solution += times(self.inverse, residual)
+            residual = right - times(self.matrix, solution)
+        variables, multipliers = jnp.split(self.scale * solution, [size])
+        if self.rows is not None:
+            multipliers = jnp.zeros(count).at[self.rows].add(multipliers)
+        return variables, multipliers, peak(residual) / _or_one(peak(right))
+
+
+def _or_one(size: Array) -> Array:
+    return jnp.where(size > 0, size, 1)
+
+
+def _invert(matrix: Array) -> Array:
+    return jnp.linalg.inv(matrix) if len(matrix) else matrix

@@ -1,0 +1,112 @@
+"""The nearest point that meets linear limits.
+
+This is the dual active-set method of Goldfarb and Idnani. It starts from the unconstrained point
+and brings in the most violated limit, releasing any whose multiplier falls to zero on the way. A
+limit that repeats others never becomes active, so redundant and degenerate systems need no care.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def times(matrix: Array, vector: Array) -> Array:
+    """`matrix @ vector`, written so that it fuses, and a GPU does not drop to TF32 for it."""
+    return jnp.sum(matrix * vector, 1)
+
+
+def peak(x: Array, axis: int = -1) -> Array:
+    return jnp.max(jnp.abs(x), axis, initial=0)
+
+
+class Projection(NamedTuple):
+    point: Array
+    multipliers: Array  # for each row: positive at its upper limit, negative at its lower
+    consistent: Array  # False if the limits contradict each other
+
+
+class _ActiveSet(NamedTuple):
+    """Each slot holds one active row, or none."""
+
+    point: Array
+    held: Array  # the row in each slot, or -1
+    dual: Array  # `dual @ rows[held].T` is the identity on the occupied slots
+    multipliers: Array
+    incoming: Array  # the row being brought in
+    pending: Array  # its multiplier so far
+    moves: Array
+    violated: Array  # whether the last move found a violated row
+    moved: Array  # whether it could do anything about it
+
+
+def project(point: Array, rows: Array, lower: Array, upper: Array) -> Projection:
+    """Minimise `|y - point|` subject to `lower <= rows @ y <= upper`.
+
+    Rows of zeros are ignored, since no step can meet them.
+    """
+    count, size = rows.shape
+    slots, eps = min(count, size), float(jnp.finfo(point.dtype).eps)
+    length = jnp.sqrt(jnp.sum(rows**2, 1))
+    shrink = jnp.where(length > 0, 1 / length, 0)
+    rows = rows * shrink[:, None]
+    lower, upper = (jnp.where(length > 0, limit * shrink, 0) for limit in (lower, upper))
+    noise = 16 * eps * peak(point)
+
+    def bring_in(active: _ActiveSet) -> _ActiveSet:
+        """Move toward a violated row until it is met, or an active row must be released."""
+        values = times(rows, active.point)
+        gaps = values - jnp.clip(values, lower, upper)
+        gaps = jnp.where(jnp.abs(gaps) > noise + 16 * eps * jnp.abs(values), gaps, 0)
+        incoming = jnp.where(active.pending != 0, active.incoming, jnp.argmax(jnp.abs(gaps)))
+        row, gap = rows[incoming], gaps[incoming]
+
+        shares = times(active.dual, row)  # the row is a sum of the active ones and a free part
+        free_part = row - times(rows[active.held].T, shares)
+        freedom = jnp.sum(free_part**2)
+
+        # An occupied slot ends the move when its multiplier reaches zero, and an empty one when
+        # the row is met. The first to do so is the slot to change.
+        falling = jnp.sign(gap) * shares * jnp.sign(active.multipliers) > 64 * eps
+        release = jnp.where(falling, jnp.abs(active.multipliers / shares), jnp.inf)
+        arrive = jnp.where(freedom > eps**1.3, jnp.abs(gap) / freedom, jnp.inf)
+        reach = jnp.where(active.held >= 0, release, arrive)
+        slot = jnp.argmin(reach)
+        moved, adding = (gap != 0) & (reach[slot] < jnp.inf), active.held[slot] < 0
+        step = jnp.where(moved, jnp.sign(gap) * reach[slot], 0)
+        changed = moved & (jnp.arange(slots) == slot)
+
+        released = active.dual[slot]
+        pivot = jnp.where(adding, free_part / freedom, released / jnp.sum(released**2))
+        weights = jnp.where(adding, shares, times(active.dual, released))
+        dual = jnp.where(moved, active.dual - weights[:, None] * pivot, active.dual)
+        multipliers = active.multipliers - step * shares
+        return _ActiveSet(
+            point=active.point - step * free_part,
+            held=jnp.where(changed, jnp.where(adding, incoming, -1), active.held),
+            dual=jnp.where(changed[:, None], jnp.where(adding, pivot, 0), dual),
+            multipliers=jnp.where(
+                changed, jnp.where(adding, active.pending + step, 0), multipliers
+            ),
+            incoming=incoming,
+            pending=jnp.where(adding, 0, active.pending + step),
+            moves=active.moves + 1,
+            violated=gap != 0,
+            moved=moved,
+        )
+
+    none, zero, yes = jnp.full(slots, -1, int), jnp.zeros((), int), jnp.array(True)
+    empty = _ActiveSet(
+        point, none, jnp.zeros((slots, size)), jnp.zeros(slots), zero, jnp.zeros(()), zero, yes, yes
+    )
+    active = lax.while_loop(lambda a: a.moved & (a.moves < 6 * slots + 4), bring_in, empty)
+
+    # The point has come a long way, so one correction puts it on its limits to rounding level.
+    limit = jnp.where(active.multipliers > 0, upper[active.held], lower[active.held])
+    miss = jnp.where(active.multipliers != 0, limit - times(rows[active.held], active.point), 0)
+    holds = jnp.arange(count)[:, None] == active.held
+    return Projection(
+        point=active.point + times(active.dual.T, jnp.where(jnp.isfinite(miss), miss, 0)),
+        multipliers=jnp.sum(jnp.where(holds, active.multipliers, 0), 1) * shrink,
+        consistent=~active.violated,
+    )

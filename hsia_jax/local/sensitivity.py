@@ -1,0 +1,203 @@
+"""How a design moves when its problem changes: the KKT conditions, differentiated.
+
+With the discrete variables and the active set held, the free real variables `x` and the
+multipliers `p` of the held constraints `c` satisfy `grad(f + p.c) = 0` and `c = 0`. So they
+respond to a change in the problem's data by one linear solve with the matrix `[[H, J'], [J, 0]]`.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..model.model import Model
+from ..model.variables import Choice
+from .kkt import System
+from .projection import peak, times
+from .slopes import Reals, has_local_steps
+from .verdict import Outcome
+
+_LARGEST_HESSIAN = 4096  # real variables
+_NEAR = 1e-3  # as a share of the range
+
+
+class ActiveSet(NamedTuple):
+    constraints: Array  # which are held at their limit
+    side: Array  # for each real variable: -1 held low, +1 held high, 0 free
+
+
+class Change(NamedTuple):
+    """A first-order change in a design."""
+
+    reals: Array
+    values: Array  # the objective and the constraints
+    prices: Array
+
+
+def has_sensitivities(model: Model) -> bool:
+    size = model.space.real_count
+    small = size == 0 or (has_local_steps(model) and size <= _LARGEST_HESSIAN)
+    return small and (model.forward or model.reverse)
+
+
+class Expansion:
+    """The KKT conditions, linearised at a design."""
+
+    def __init__(self, model: Model, position: Array, prices: Array, active: ActiveSet) -> None:
+        self.model, self.prices, self.active = model, prices, active
+        self.position, self.reals = jax.lax.stop_gradient(position), Reals.of(model.space, position)
+        self.value = self.reals.off_the_bounds()
+
+        def twice(value: Array) -> tuple[Any, Array]:
+            gradient, values = self._conditions(model, value)
+            return (gradient, values), gradient
+
+        jacobian = jax.jacfwd if model.forward else jax.jacrev
+        if len(self.value):
+            (hessian, slopes), gradient = jacobian(twice, has_aux=True)(self.value)
+        else:
+            hessian, slopes, gradient = (jnp.zeros(s) for s in ((0, 0), (len(prices) + 1, 0), 0))
+        self.hessian, self.slopes, self.gradient = map(_finite, (hessian, slopes, gradient))
+        unit = jnp.where(active.side == 0, self.reals.unit, 0)
+        self.system = System.of(self.hessian, self.slopes[1:], active.constraints, unit)
+
+    def _conditions(self, model: Model, value: Array) -> tuple[Array, Array]:
+        """The gradient of the Lagrangian, and the objective and constraints."""
+
+        def lagrangian(value: Array) -> tuple[Array, Array]:
+            values = model.values(self.position, value)
+            held = jnp.where(self.active.constraints, values[1:], 0)
+            return values[0] + jnp.sum(self.prices * held), values
+
+        if not len(value):
+            return value, lagrangian(value)[1]
+        return (jax.grad if model.reverse else jax.jacfwd)(lagrangian, has_aux=True)(value)
+
+    def respond(
+        self, moving: Sequence[int], tangents: Sequence[Array], free: Array | bool = True
+    ) -> tuple[Change, Array]:
+        """The change that is linear in changes to the model's leaves numbered `moving`.
+
+        Unless `free`, variables only follow their bounds. Also say whether the change keeps the
+        KKT conditions, which it cannot if the optimum jumps.
+        """
+        leaves, structure = jax.tree.flatten(self.model)
+
+        def at(chosen: list[Array]) -> tuple[Array, ...]:
+            changed = dict(zip(moving, chosen, strict=True))
+            model = structure.unflatten([changed.get(i, leaf) for i, leaf in enumerate(leaves)])
+            bounds = (model.space.reals(bound) for bound in (model.space.low, model.space.high))
+            return *self._conditions(model, self.value), *bounds
+
+        chosen = [jnp.asarray(leaves[i]) for i in moving]
+        gradient, values, low, high = _push(self.model, at, chosen, list(tangents))
+        side, held, slopes = self.active.side, self.active.constraints, self.slopes[1:]
+        bound = jnp.where(side > 0, high, jnp.where(side < 0, low, 0))
+        reals, prices, unmet = self.system.solve(
+            gradient + times(self.hessian, bound), values[1:] + times(slopes, bound)
+        )
+        reals = bound + jnp.where(free, reals, 0)
+        # The envelope theorem gives the objective's change without the solve and its error.
+        objective = values[0] + jnp.sum(self.prices * jnp.where(held, values[1:], 0))
+        objective += jnp.sum(self.gradient * bound)
+        values = jnp.concatenate([objective[None], values[1:] + times(slopes, reals)])
+        return Change(reals, values, jnp.where(free, prices, 0)), unmet < _accuracy(unmet) ** 0.5
+
+    def probe(self, moving: Sequence[int]) -> tuple[Change, Array]:
+        """Respond to an arbitrary change of each number by about its own size."""
+        leaves, generator = jax.tree.leaves(self.model), np.random.default_rng(0)
+        sizes = [jnp.where(leaves[i] == 0, 1, jnp.abs(leaves[i])) for i in moving]
+        weights = [generator.uniform(0.5, 1.5, size.shape).astype(size.dtype) for size in sizes]
+        return self.respond(moving, list(map(jnp.multiply, sizes, weights)))
+
+
+def _finite(x: Array) -> Array:
+    return jnp.where(jnp.isfinite(x), x, 0)
+
+
+def _accuracy(like: Array) -> float:
+    return 1e-3 if like.dtype == np.float32 else 1e-6
+
+
+def _push(
+    model: Model, function: Callable[..., Any], leaves: list[Array], tangents: list[Array]
+) -> Any:
+    """`jax.jvp`, in a form that JAX can both evaluate and transpose for this model."""
+    if not leaves:
+        return jax.tree.map(jnp.zeros_like, function(leaves))
+    if model.forward and model.reverse:
+        return jax.jvp(function, (leaves,), (tangents,))[1]
+    jacobians = (jax.jacfwd if model.forward else jax.jacrev)(function)(leaves)
+    return [
+        sum(jnp.tensordot(block, t, t.ndim) for block, t in zip(row, tangents, strict=True))
+        for row in jacobians
+    ]
+
+
+def _data_leaves(model: Model) -> list[int]:
+    """The numbers of the leaves that hold `args`, traced captured values and `Choice` tables."""
+    leaves, structure = jax.tree.flatten(model)
+    numbered = structure.unflatten(range(len(leaves)))
+    tables = [v.table for _, v, _ in numbered.space.parts() if isinstance(v, Choice)]
+    captured = [i for i, varies in zip(numbered.captured, model.varies, strict=True) if varies]
+    candidates = jax.tree.leaves((numbered.arguments, captured, tables))
+    return [i for i in candidates if jnp.issubdtype(jax.typeof(leaves[i]).dtype, jnp.floating)]
+
+
+class Diagnosis(NamedTuple):
+    active: ActiveSet
+    prices: Array
+    differentiable: Array
+
+
+def diagnose(model: Model, design: Outcome) -> Diagnosis:
+    """Settle a design's active set and multipliers, and find whether it has a derivative."""
+    count, is_equality = model.layout.size, model.layout.is_equality
+    reals, constraints = Reals.of(model.space, design.position), design.values[1:]
+    feasible, accuracy = design.violation == 0, _accuracy(constraints)
+    at_low = reals.value - reals.low <= _NEAR * reals.unit
+    at_high = reals.high - reals.value <= _NEAR * reals.unit
+    estimates, pressure = _finite(design.prices[:count]), design.prices[count:]
+    side = jnp.where(at_high & (pressure > 0), 1.0, jnp.where(at_low & (pressure < 0), -1.0, 0.0))
+    side = jnp.where((reals.unit == 0) & (side == 0), -1.0, side)
+    held = is_equality | (estimates > 0)
+    active, estimates = ActiveSet(held, side), jnp.where(held & feasible, estimates, 0)
+    if not has_sensitivities(model):
+        return Diagnosis(active, estimates, jnp.array(False))
+
+    # One Newton step on the KKT conditions turns the estimates into multipliers.
+    expansion = Expansion(model, design.position, estimates, active)
+    slopes = expansion.slopes[1:]
+    _, correction, _ = expansion.system.solve(expansion.gradient, jnp.zeros(count))
+    prices = jnp.where(feasible, _finite(estimates + correction), 0)
+    residual = (expansion.gradient + times(slopes.T, correction)) * reals.unit
+    forces = jnp.abs(expansion.slopes[0]) + times(jnp.abs(slopes.T), jnp.abs(prices))
+    forces += times(jnp.abs(expansion.hessian), jnp.abs(reals.value) + _NEAR * reals.unit)
+    bearable = accuracy * peak(jnp.where(side == 0, forces * reals.unit, 0))
+    stationary = jnp.all(jnp.where(side == 0, jnp.abs(residual), 0) <= bearable)
+    slack = (
+        model.tolerance
+        + 4 * design.errors
+        + accuracy * times(jnp.abs(slopes), jnp.abs(reals.value))
+    )
+    touching = is_equality | (constraints >= -slack)
+    complementary = jnp.all(is_equality | ~held | (touching & (prices >= 0)))
+
+    # A limit that is reached but not held must stay reached, or the derivative is one-sided.
+    change, solvable = expansion.probe(_data_leaves(model))
+    drift = (
+        accuracy * times(jnp.abs(slopes), jnp.abs(change.reals))
+        + 100 * design.errors
+        + 1e-3 * model.tolerance
+    )
+    keeps_limits = jnp.all(~touching | (jnp.abs(change.values[1:]) <= drift))
+    on_bound = (
+        jnp.minimum(reals.value - reals.low, reals.high - reals.value) <= accuracy**1.5 * reals.unit
+    )
+    keeps_bounds = jnp.all(~on_bound | (jnp.abs(change.reals) <= accuracy**1.5 * reals.unit))
+    smooth = solvable & keeps_limits & keeps_bounds & jnp.isfinite(change.values[0])
+    prices = jnp.where(is_equality, prices, jnp.maximum(prices, 0))
+    return Diagnosis(active, prices, feasible & stationary & complementary & smooth)

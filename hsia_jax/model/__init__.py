@@ -1,0 +1,1 @@
+"""Variables, their search coordinates and the problem. Imports nothing from the other layers."""

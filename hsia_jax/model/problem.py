@@ -1,0 +1,114 @@
+"""The statement of a design problem."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import numpy as np
+
+from .pytree import PyTree, as_floats, assign, is_traced, path_name, register, static
+from .variables import Variable
+
+Function: TypeAlias = Callable[[Any, Any], Any]
+
+
+def is_variable(node: Any) -> bool:
+    return isinstance(node, Variable)
+
+
+def named_variables(variables: PyTree) -> list[tuple[str, Variable]]:
+    """Each variable with its name, in the order of the search coordinates."""
+    leaves = jax.tree.leaves_with_path(variables, is_leaf=is_variable)
+    return [(path_name(path, "x"), variable) for path, variable in leaves]
+
+
+def check_variables(variables: PyTree) -> None:
+    named = named_variables(variables)
+    if not named:
+        raise ValueError("There are no variables. Give at least one, as in {'x': Real(0, 1)}.")
+    for name, variable in named:
+        if not is_variable(variable):
+            raise TypeError(
+                f"Variable '{name}' is {variable!r}. Use Real(low, high), Integer(low, high), "
+                "Binary(), Discrete(values) or Choice(options), and put constants in `args`."
+            )
+        if variable.fault is not None:
+            raise type(variable.fault)(f"Variable '{name}': {variable.fault}")
+
+
+def _check_tolerance(name: str, tolerance: PyTree) -> PyTree:
+    def check(leaf: Any) -> Any:
+        value = as_floats(leaf)
+        if not is_traced(value) and not np.all(np.isfinite(value) & (value >= 0)):
+            raise ValueError(f"`{name}` is {leaf}. Give a finite number, zero or more.")
+        return value
+
+    return jax.tree.map(check, np.nan if tolerance is None else tolerance)
+
+
+class _ByIdentity:
+    """Lets JAX's cache hold a callable that cannot be hashed, such as a mutable dataclass."""
+
+    def __init__(self, function: Function) -> None:
+        self.__wrapped__ = function
+
+    def __call__(self, x: Any, args: Any) -> Any:
+        return self.__wrapped__(x, args)
+
+
+def _check_function(role: str, function: Any) -> Function | None:
+    if function is None and role != "objective":
+        return None
+    if not callable(function):
+        raise TypeError(
+            f"`{role}` is a {type(function).__name__}, not a function. "
+            f"Write one function, `def {role}(x, args)`, that returns every value."
+        )
+    try:
+        hash(function)
+    except TypeError:
+        return _ByIdentity(function)
+    return function
+
+
+@register
+@dataclasses.dataclass(frozen=True, eq=False)
+class Problem:
+    """Minimise `objective(x, args)` where `inequalities(x, args) <= 0` and `equalities == 0`.
+
+    Args:
+        variables: any pytree of `Real`, `Integer`, `Binary`, `Discrete` and `Choice`. The design
+            `x` has the same structure.
+        objective: returns a scalar.
+        inequalities, equalities: return any pytree of arrays. Dict keys name the constraints.
+        maximize: look for the greatest objective instead.
+        inequality_tolerance, equality_tolerance: how far a constraint may miss and still count
+            as met. One number, or a pytree of numbers that matches the constraints.
+
+    >>> import jax
+    >>> import hsia_jax as hsia
+    >>> problem = hsia.Problem(
+    ...     {"rows": hsia.Integer(1, 20), "pitch": hsia.Real(1.0, 5.0)},
+    ...     objective=lambda x, args: x["rows"] + x["pitch"],
+    ...     inequalities=lambda x, args: {"span": 12 - x["rows"] * x["pitch"]},
+    ... )
+    >>> round(float(hsia.solve(problem, jax.random.key(0)).objective), 3)
+    7.0
+    """
+
+    variables: PyTree
+    objective: Function = static()
+    inequalities: Function | None = static(default=None)
+    equalities: Function | None = static(default=None)
+    _: dataclasses.KW_ONLY
+    maximize: bool = static(default=False)
+    inequality_tolerance: PyTree = 1e-6
+    equality_tolerance: PyTree = 1e-4
+
+    def __post_init__(self) -> None:
+        check_variables(self.variables)
+        for role in ("objective", "inequalities", "equalities"):
+            assign(self, **{role: _check_function(role, getattr(self, role))})
+        for name in ("inequality_tolerance", "equality_tolerance"):
+            assign(self, **{name: _check_tolerance(name, getattr(self, name))})

@@ -1,0 +1,145 @@
+"""A bound on the rounding error in a model's outputs.
+
+A search drives a constraint to its limit and then keeps whichever designs rounding favours, so a
+design that passes in float32 usually fails in float64. This module runs the traced model with a
+first-order error bound beside every number (running error analysis). Arithmetic on whole numbers
+is recognised as exact.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Literal, jaxprs_in_params
+
+from .model import Model
+
+# Errors are counted in units of epsilon, twice what one rounding can cost. None means exact.
+_Pair = tuple[Any, Any]
+_COPIES = frozenset(
+    "abs broadcast_in_dim concatenate copy dynamic_slice dynamic_update_slice gather max min neg "
+    "pad reduce_max reduce_min reshape rev select_n slice split squeeze stack transpose unstack "
+    "convert_element_type".split()
+)
+_ACCUMULATORS = frozenset({"cumsum", "dot_general", "reduce_sum"})
+_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
+_OPAQUE_ERROR = 32  # assumed for loops, linear solves and callbacks, relative to their result
+
+
+def values_and_errors(model: Model, position: Array, reals: Array) -> tuple[Array, Array]:
+    """The objective and the constraints, and how far rounding may have moved each."""
+    x = model.space.decode(position, reals)
+    # A real variable is exactly what it is. All other numbers may have been rounded on the way in.
+    exact = [
+        not variable.whole
+        for (_, variable, _), value in zip(
+            model.space.parts(), model.space.structure.flatten_up_to(x), strict=True
+        )
+        for _ in jax.tree.leaves(value)
+    ] + [False] * len(model.arguments)
+    outputs = []
+    for traced in (model.traced_objective, model.traced_constraints):
+        captured, *inputs = model.inputs(traced, x)
+        pairs = [(v, None) if e else _stored(v) for v, e in zip(inputs, exact, strict=True)]
+        outputs += _run(traced.jaxpr, captured, pairs)
+    values = jnp.concatenate([value for value, _ in outputs])
+    errors = jnp.concatenate([jnp.zeros_like(v) if e is None else e for v, e in outputs])
+    return values, jnp.where(jnp.isfinite(errors), errors, 0) * jnp.finfo(values.dtype).eps
+
+
+def _is_float(value: Any) -> bool:
+    return bool(jnp.issubdtype(jax.typeof(value).dtype, jnp.floating))
+
+
+@jax.jit
+def _rounded(value: Array, inherited: Array | None = None) -> Array:
+    size = lax.abs(value)
+    whole = (size == lax.floor(size)) & (size < 2.0 ** (jnp.finfo(value.dtype).nmant + 1))
+    if inherited is None:
+        return jnp.where(whole, 0, size)
+    return jnp.where(whole & (inherited == 0), 0, size + inherited)
+
+
+def _stored(value: Any) -> _Pair:
+    return value, _rounded(value) if _is_float(value) else None
+
+
+def _literal(value: Any) -> _Pair:
+    if jnp.ndim(value) or not _is_float(value):
+        return _stored(value)
+    exact = float(value).is_integer() and abs(value) < 2**24
+    return value, None if exact else jax.typeof(value).dtype.type(abs(value))
+
+
+def _run(jaxpr: Any, captured: Sequence[Any], inputs: Sequence[_Pair]) -> list[_Pair]:
+    names = [*jaxpr.constvars, *jaxpr.invars]
+    known = dict(zip(names, [*map(_stored, captured), *inputs], strict=True))
+
+    def read(name: Any) -> _Pair:
+        return _literal(name.val) if isinstance(name, Literal) else known[name]
+
+    for equation in jaxpr.eqns:
+        operands = [read(name) for name in equation.invars]
+        inner = equation.params.get(_CALLS.get(equation.primitive.name))
+        if inner is not None:
+            results = _run(inner.jaxpr, inner.consts, operands)
+        else:
+            results = _apply(equation, operands)
+        known.update(zip(equation.outvars, results, strict=True))
+    return [read(name) for name in jaxpr.outvars]
+
+
+def _apply(equation: Any, operands: Sequence[_Pair]) -> list[_Pair]:
+    primitive, name = equation.primitive, equation.primitive.name
+
+    def operation(*values: Any) -> list[Array]:
+        results = primitive.bind(*values, **equation.params)
+        return list(results) if primitive.multiple_results else [results]
+
+    values = [value for value, _ in operands]
+    results = operation(*values)
+    if not any(map(_is_float, results)):
+        return [(result, None) for result in results]
+    if "callback" in name or (any(jaxprs_in_params(equation.params)) and "scatter" not in name):
+        return [(r, _OPAQUE_ERROR * jnp.abs(r) if _is_float(r) else None) for r in results]
+
+    if name in _ACCUMULATORS and all(map(_is_float, values)):
+        # Terms may cancel, so their sizes count and not the size of the sum.
+        sizes = [jnp.abs(value) for value in values]
+        errors = [_rounded(v, e) for v, e in operands]
+        terms = [operation(*sizes[:i], e, *sizes[i + 1 :])[0] for i, e in enumerate(errors)]
+        return [(results[0], _rounded(results[0], 2 * sum(terms[1:], terms[0])))]
+
+    inherited: list[Any] = [None] * len(results)
+    for i, (_, error) in enumerate(operands):
+        if error is not None:
+            effects = _effects(name, operation, values, i, error)
+            inherited = [
+                e if held is None else held + e for held, e in zip(inherited, effects, strict=True)
+            ]
+    return [
+        (r, None)
+        if not _is_float(r)
+        else (r, e if e is None else jnp.broadcast_to(e, r.shape))
+        if name in _COPIES
+        else (r, _rounded(r, e))
+        for r, e in zip(results, inherited, strict=True)
+    ]
+
+
+def _effects(name: str, operation: Any, values: list[Any], i: int, error: Any) -> list[Any]:
+    """How far the error of operand `i` moves each result."""
+    if name in ("add", "sub"):
+        return [error]
+    if name == "mul":
+        return [error * jnp.abs(values[1 - i])]
+    value = jnp.asarray(values[i])
+    try:
+        _, slopes = jax.jvp(
+            lambda v: operation(*values[:i], v, *values[i + 1 :]), (value,), (jnp.asarray(error),)
+        )
+    except NotImplementedError:
+        return [0.0] * len(operation(*values))
+    return [jnp.where(jnp.isfinite(s), jnp.abs(s), 0) if _is_float(s) else 0.0 for s in slopes]

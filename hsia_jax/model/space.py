@@ -1,0 +1,142 @@
+"""The search space: designs as flat vectors of coordinates."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .lanes import clip
+from .problem import is_variable, named_variables
+from .pytree import PyTree, float_type, is_traced, register
+from .variables import Variable
+
+
+@register
+@dataclasses.dataclass(frozen=True, eq=False)
+class Space:
+    """A pytree of variables, and the bounds of their coordinates laid end to end."""
+
+    variables: PyTree
+    low: Array
+    high: Array
+
+    @classmethod
+    def of(cls, variables: PyTree) -> "Space":
+        named = named_variables(variables)
+        for name, variable in named:
+            if variable.float32_fault and float_type() == np.float32:
+                raise ValueError(
+                    f"Variable '{name}': {variable.float32_fault}, or use float64 with "
+                    "jax.config.update('jax_enable_x64', True)."
+                )
+        xp = jnp if is_traced(variables) else np
+        low, high = (
+            xp.concatenate([xp.broadcast_to(v.bounds()[side], v.shape).ravel() for _, v in named])
+            for side in (0, 1)
+        )
+        return cls(variables, low.astype(float_type()), high.astype(float_type()))
+
+    def parts(self) -> Iterator[tuple[str, Variable, slice]]:
+        """Each variable's name, definition and coordinates."""
+        end = 0
+        for name, variable in named_variables(self.variables):
+            begin, end = end, end + math.prod(variable.shape)
+            yield name, variable, slice(begin, end)
+
+    def _mask(self, test: Callable[[Variable], bool]) -> np.ndarray:
+        return np.concatenate([np.full(s.stop - s.start, test(v)) for _, v, s in self.parts()])
+
+    @property
+    def whole(self) -> np.ndarray:
+        return self._mask(lambda variable: variable.whole)
+
+    @property
+    def unordered(self) -> np.ndarray:
+        return self._mask(lambda variable: not variable.ordered)
+
+    @property
+    def logarithmic(self) -> np.ndarray:
+        return self._mask(lambda variable: getattr(variable, "log", False))
+
+    @property
+    def size(self) -> int:
+        return len(self.whole)
+
+    @property
+    def real_count(self) -> int:
+        return int(np.sum(~self.whole))
+
+    def _runs(self) -> Iterator[tuple[bool, slice]]:
+        """Stretches of coordinates that are all whole or all real."""
+        whole = self.whole
+        edges = [0, *(np.flatnonzero(np.diff(whole)) + 1), len(whole)]
+        return ((whole[a], slice(a, b)) for a, b in zip(edges, edges[1:], strict=False))
+
+    def reals(self, position: Array) -> Array:
+        """The rows of the real variables."""
+        rows = [position[run] for whole, run in self._runs() if not whole]
+        return jnp.concatenate(rows) if rows else position[:0]
+
+    def with_reals(self, position: Array, reals: Array) -> Array:
+        rows, used = [], 0
+        for whole, run in self._runs():
+            count = 0 if whole else run.stop - run.start
+            rows.append(position[run] if whole else reals[used : used + count])
+            used += count
+        return jnp.concatenate(rows)
+
+    def decode(self, position: Array, reals: Array | None = None) -> PyTree:
+        """The design that the model sees.
+
+        The real variables may be given apart, so that derivatives touch nothing else.
+        """
+        values, used = [], 0
+        for _, variable, part in self.parts():
+            coordinates = position[part]
+            if reals is not None and not variable.whole:
+                coordinates = reals[used : used + len(coordinates)]
+                used += len(coordinates)
+            values.append(variable.decode(coordinates.reshape(variable.shape)))
+        return self.structure.unflatten(values)
+
+    @property
+    def structure(self) -> Any:
+        return jax.tree.structure(self.variables, is_leaf=is_variable)
+
+
+@register
+@dataclasses.dataclass(frozen=True, eq=False)
+class Box:
+    """A space as the swarms see it, with bounds that broadcast over `(variables, lanes, swarms)`."""
+
+    space: Space
+    low: Array
+    high: Array
+
+    @classmethod
+    def of(cls, space: Space) -> "Box":
+        """The space's bounds may have a leading axis of swarms."""
+        low, high = (jnp.atleast_2d(bound).T[:, None] for bound in (space.low, space.high))
+        return cls(space, low, high)
+
+    def warp(self, position: Array) -> Array:
+        """Coordinates in which moves are straight lines: logarithms, for log-scaled variables."""
+        return select(self.space.logarithmic, lambda: jnp.log(position), position)
+
+    def land(self, target: Array) -> Array:
+        """The legal position nearest to a point in warped coordinates."""
+        target = select(self.space.logarithmic, lambda: jnp.exp(target), target)
+        target = select(self.space.whole, lambda: jnp.rint(target), target)
+        return clip(target, self.low, self.high)
+
+
+def select(mask: np.ndarray, chosen: Callable[[], Array], other: Array) -> Array:
+    """`chosen()` in the masked rows. A kind of variable that a problem lacks costs it nothing."""
+    if not mask.any():
+        return other
+    return chosen() if mask.all() else jnp.where(mask[:, None, None], chosen(), other)

@@ -1,0 +1,11 @@
+"""Pictures of results. Each function draws on `ax`, or on a new figure, and returns the Axes."""
+
+import importlib.util
+
+if importlib.util.find_spec("matplotlib") is None:
+    raise ImportError("Plots need matplotlib. Install it, or hsia_jax with its `plot` extra.")
+
+from .charts import convergence, slack, sweep
+from .region import region
+
+__all__ = ["convergence", "region", "slack", "sweep"]

@@ -1,0 +1,25 @@
+"""What the pictures share."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from .. import Result
+
+BLUE, ORANGE, RED, GREEN, GREY = "#0072B2", "#E69F00", "#D55E00", "#009E73", "#8A8A8A"
+
+
+def axes_for(ax: Axes | None) -> Axes:
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.figure(layout="constrained").add_subplot()
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def require_one(result: Result) -> None:
+    if np.ndim(result.objective):
+        raise ValueError(
+            "This plot shows one result. Take one instance of the batch with "
+            "jax.tree.map(lambda leaf: leaf[i], result)."
+        )

@@ -1,0 +1,110 @@
+"""Repair and polish for a black box: the compiled local steps, fed with finite differences."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..host.hosted import compiled
+from ..local import polish, sqp
+from ..local.repair import newton_step
+from ..local.slopes import Reals
+from ..local.verdict import Limits, Outcome, Point
+from ..model.space import Space
+from ..swarm.moves import neighbour, neighbourhood
+from .blackbox import INEQUALITY_TOLERANCE, BlackBox
+
+_probes = compiled(Reals.probes)
+_newton_step = compiled(newton_step)
+_neighbour = compiled(neighbour)
+_improves = compiled(polish.improves)
+_first_iterate = compiled(lambda value, limits: sqp.first_iterate(value, len(limits.tolerance)))
+
+
+@compiled
+def _next_iterate(
+    limits: Limits, reals: Reals, goal: sqp.Goal, state: sqp.Iterate, *found: Any
+) -> sqp.Iterate:
+    new = Point.of(limits, reals._replace(value=state.trial), *found)
+    return sqp.next_iterate(limits, reals, goal, state, new)
+
+
+@compiled
+def _judge(limits: Limits, reals: Reals, position: Any, values: Any) -> Outcome:
+    point = Point.of(limits, reals, values, jax.numpy.zeros((len(values), 0)))
+    return Outcome.of(position, point, point.margins)
+
+
+class Local:
+    """Local steps on points whose variables are in the order of `space`."""
+
+    def __init__(self, box: BlackBox, space: Space) -> None:
+        self.box, self.space = box, space
+        self.free = np.flatnonzero(~space.whole & (space.low < space.high))
+
+    def _reals(self, x: np.ndarray) -> Reals:
+        low, high = self.space.low[self.free], self.space.high[self.free]
+        return Reals(x[self.free], low, high, high - low)  # type: ignore[arg-type]
+
+    def _with(self, x: np.ndarray, value: Any) -> np.ndarray:
+        x = x.copy()
+        x[..., self.free] = value
+        return x
+
+    def linearise(
+        self, function: Callable[[np.ndarray], np.ndarray], x: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A function's values, and its slopes in the free real variables."""
+        probes = _probes(self._reals(x))
+        values = function(np.vstack([x, self._with(np.tile(x, (len(probes), 1)), probes)]))
+        with np.errstate(all="ignore"):
+            slopes = (values[1:] - values[0]).T / (np.diag(probes) - x[self.free])
+        return values[0], np.where(np.isfinite(slopes), slopes, 0)
+
+    def repair(self, x: np.ndarray) -> np.ndarray:
+        count, again = 0, True
+        while again:
+            found = self.linearise(self.box.constraints, x)
+            value, again = _newton_step(self.box.is_equality, self._reals(x), *found, count)
+            x, count = self._with(x, value), count + 1
+        return x
+
+    def solve_reals(
+        self, x: np.ndarray, goal: sqp.Goal, tolerance: float = INEQUALITY_TOLERANCE
+    ) -> Outcome:
+        limits, reals = self.box.limits(tolerance), self._reals(x)
+        if not len(self.free):
+            return _judge(limits, reals, x, self.box.values(x[None])[0])
+        state = _first_iterate(reals.value, limits)
+        while state.working:
+            found = self.linearise(self.box.values, self._with(x, state.trial))
+            state = _next_iterate(limits, reals, goal, state, *found)
+        return state.best._replace(position=self._with(x, state.best.position))
+
+    def polish(self, starts: list[np.ndarray], words: np.ndarray, budget: int) -> Outcome:
+        """Walk from each start through its neighbours, until `budget` points have been evaluated."""
+        patience = min(neighbourhood(self.space), polish.MOST_FAILURES)
+        ends: list[Outcome] = []
+        visited = set()
+        for start in starts:
+            if ends and self.box.points >= budget:
+                break
+            best, failures = self.solve_reals(start, sqp.Goal()), 0
+            for turn in range(polish.MOST_NEIGHBOURS):
+                if failures >= patience or self.box.points >= budget:
+                    break
+                x = _neighbour(
+                    self.space, words + np.uint32(len(ends)), best.position, np.int32(turn)
+                )
+                failures += 1
+                if (choices := x[self.space.whole].tobytes()) not in visited:
+                    visited.add(choices)
+                    cutoff = float(best.values[0]) if best.violation == 0 else np.inf
+                    found = self.solve_reals(x, sqp.Goal(cutoff=cutoff))
+                    if _improves(found, best):
+                        best, failures = found, 0
+            ends.append(best)
+        best = min(ends, key=lambda end: (end.violation, end.values[0]))
+        strict = self.solve_reals(np.asarray(best.position), sqp.Goal(descend=False), tolerance=0.0)
+        return strict if strict.violation == 0 else best

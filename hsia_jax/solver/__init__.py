@@ -1,0 +1,1 @@
+"""Many swarms at once, on any devices: `solve`, its pieces, its derivative and its result."""

@@ -1,0 +1,55 @@
+"""Letting a computation take one form on a CPU and another elsewhere.
+
+`lax.platform_dependent` traces every form up front, which would add a third to each first call.
+Here the form for the default backend is traced at once, and the other only if it is ever lowered.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.extend.core import Primitive, jaxpr_as_fun
+from jax.interpreters import mlir
+
+_by_platform = Primitive("hsia_by_platform")
+_by_platform.multiple_results = True
+
+
+def by_platform(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call `function(on_cpu, *arguments)`. It must capture no traced value."""
+    leaves, structure = jax.tree.flatten(arguments)
+    # Plain shapes, so that the loops inside need not know how the caller shards their inputs.
+    shapes = [
+        jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type)
+        for t in map(jax.typeof, leaves)
+    ]
+
+    @functools.cache
+    def form(on_cpu: bool) -> tuple[Any, Any]:
+        def flat(*leaves: Any) -> Any:
+            return function(on_cpu, *structure.unflatten(leaves))
+
+        return jax.make_jaxpr(flat, return_shape=True)(*shapes)
+
+    results = _by_platform.bind(*leaves, form=form)
+    return jax.tree.structure(form(_default_is_cpu())[1]).unflatten(results)
+
+
+def _default_is_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def _evaluate(on_cpu: bool | None, *leaves: Any, form: Any) -> Any:
+    return jaxpr_as_fun(form(_default_is_cpu() if on_cpu is None else on_cpu)[0])(*leaves)
+
+
+@_by_platform.def_effectful_abstract_eval
+def _result_types(*inputs: Any, form: Any) -> tuple[list[Any], Any]:
+    traced = form(_default_is_cpu())[0]
+    return traced.out_avals, traced.effects
+
+
+_by_platform.def_impl(functools.partial(_evaluate, None))
+mlir.register_lowering(_by_platform, mlir.lower_fun(functools.partial(_evaluate, False)))
+mlir.register_lowering(_by_platform, mlir.lower_fun(functools.partial(_evaluate, True)), "cpu")

@@ -1,0 +1,55 @@
+"""What a batch needs in memory, and the size of the blocks that it runs in."""
+
+import os
+from typing import NamedTuple
+
+import jax
+
+_CACHE_BYTES = 2**20  # a CPU block's working set; larger ones fall out of the cache
+_LARGEST_CPU_BLOCK = 128
+_VECTOR = 8  # swarms are the vector axis, so blocks are a multiple of this
+_DEVICE_BLOCK_BYTES = 2**33
+
+
+class TooLargeError(MemoryError, ValueError):
+    """A request that cannot fit in memory."""
+
+
+class Footprint(NamedTuple):
+    """What one swarm needs."""
+
+    working: int  # bytes while it runs
+    kept: int  # bytes of inputs and results, which all swarms hold at once
+    work: int  # coordinates that it moves, as a measure of time
+
+    def blocks(self, swarms: int, on_cpu: bool) -> tuple[int, int]:
+        """The number of blocks and the swarms in each."""
+        if on_cpu:
+            fit = _CACHE_BYTES // self.working // _VECTOR * _VECTOR
+            largest = min(max(fit, 2 * _VECTOR), _LARGEST_CPU_BLOCK)
+        else:
+            largest = max(_DEVICE_BLOCK_BYTES // self.working, 1)
+        count = -(-swarms // largest)
+        if count == 1:
+            return 1, swarms
+        size = -(-swarms // count)
+        return count, min(-(-size // _VECTOR) * _VECTOR, largest)
+
+    def check(self, swarms: int) -> None:
+        on_cpu = jax.default_backend() == "cpu"
+        needed = swarms * self.kept + self.blocks(swarms, on_cpu)[1] * self.working
+        available = _available_bytes()
+        if swarms >= 2**31 or (available is not None and needed > available):
+            has = f", and the device has {available / 1e9:,.1f} GB" if available else ""
+            raise TooLargeError(
+                f"{swarms:,} swarms would need about {needed / 1e9:,.1f} GB of memory{has}. Use "
+                "fewer swarms, particles or instances in one call, or turn `history` off."
+            )
+
+
+def _available_bytes() -> int | None:
+    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
+        return limit
+    if hasattr(os, "sysconf"):
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return None

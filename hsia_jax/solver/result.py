@@ -1,0 +1,155 @@
+"""What a solve returns."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from ..model.pytree import PyTree, check_size, is_traced, register, static
+from . import export, report
+from .naming import Naming
+from .status import Status
+
+_SAME_DESIGN = 1e-3  # real variables closer than this share of their range are the same
+
+
+class Multipliers(NamedTuple):
+    """Shadow prices, structured like the constraints.
+
+    Each is how much the objective improves for each unit that its constraint's limit is raised
+    from zero.
+    """
+
+    inequalities: PyTree
+    equalities: PyTree
+
+
+class History(NamedTuple):
+    """The search after each step, before polish. The last axis is the step."""
+
+    best: Array  # the best feasible objective; the worst infinity until there is one
+    feasible_share: Array  # of the particles
+    discarded_share: Array  # of the moves drawn
+    evaluations: Array  # so far
+    swarm_best: Array  # `best` for each swarm: (swarms, steps)
+
+
+@register
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Designs:
+    """Designs along a leading axis. Indexing and iterating give single ones."""
+
+    x: PyTree
+    objective: Array
+    feasible: Array
+    _position: Array
+    _naming: Naming = static()
+
+    def __len__(self) -> int:
+        return len(self.objective)
+
+    def __getitem__(self, index: Any) -> "Designs":
+        return jax.tree.map(lambda leaf: leaf[index], self)
+
+    def __iter__(self) -> Iterator["Designs"]:
+        return (self[i] for i in range(len(self)))
+
+    def to_columns(self) -> dict[str, np.ndarray]:
+        """Plain columns, a row a design, as `pandas.DataFrame` takes them."""
+        return export.design_columns(self, {})
+
+    def __repr__(self) -> str:
+        return report.table_of(self.to_columns()) if _is_concrete(self) else "Designs(traced)"
+
+
+@register
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """The best design found. Under `vmap`, every array gains the batch's leading axes.
+
+    Attributes:
+        x: the design, as the model sees it.
+        objective, inequalities, equalities: the problem's functions at `x`.
+        feasible: whether every constraint is met, with rounding error counted against it.
+        violation: the sum of the amounts by which the constraints exceed their tolerances.
+        status: a `Status` code; `message` explains it.
+        evaluations: of the model, in all swarms, with retries and derivatives. It is a float,
+            because large batches overflow int32.
+        multipliers: the constraints' shadow prices.
+        differentiable: whether `x` is a KKT point that moves smoothly with the problem's data.
+        swarms: each swarm's own best `x`, `objective` and `feasible`.
+        history: the progress of each step, if it was asked for.
+    """
+
+    x: PyTree
+    objective: Array
+    feasible: Array
+    violation: Array
+    inequalities: PyTree
+    equalities: PyTree
+    status: Array
+    evaluations: Array
+    multipliers: Multipliers
+    differentiable: Array
+    swarms: Designs
+    history: History | None
+    _position: Array
+    _span: Array
+    _broken: Array
+    _active: Array
+    _naming: Naming = static()
+
+    @property
+    def message(self) -> str:
+        """The status in words, with the remedy and the names of any broken constraints."""
+        self._require_single("message")
+        return report.explain(Status(int(self.status)), export.broken_names(self))
+
+    def distinct(self, k: int) -> Designs:
+        """The best feasible designs of the swarms, at most `k`, best first and no two alike.
+
+        Designs are alike if they agree in every discrete variable, and in every real one to a
+        thousandth of its range.
+        """
+        self._require_single("distinct")
+        k, swarms = check_size("k", k), jax.device_get(self.swarms)
+        left = np.argsort(
+            -swarms.objective if self._naming.maximize else swarms.objective, stable=True
+        )
+        left, chosen = left[swarms.feasible[left]], []
+        resolution = np.where(self._naming.whole, 0, _SAME_DESIGN * np.asarray(self._span))
+        while len(left) and len(chosen) < k:
+            chosen.append(left[0])
+            distance = np.abs(swarms._position[left] - swarms._position[left[0]])
+            left = left[np.any(distance > resolution, 1)]
+        return swarms[np.array(chosen, int)]
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain Python data, ready for JSON: labels for choices, and None for NaN or infinity."""
+        return export.to_dict(self)
+
+    def to_columns(self) -> dict[str, np.ndarray]:
+        """Plain columns, a row an instance, as `pandas.DataFrame` takes them."""
+        return export.result_columns(self)
+
+    def _require_single(self, what: str) -> None:
+        if not _is_concrete(self) or np.ndim(self.objective):
+            raise ValueError(
+                f"`{what}` needs one finished result. Use it outside jit and vmap, and take one "
+                "instance of a batch with jax.tree.map(lambda leaf: leaf[i], result)."
+            )
+
+    def __repr__(self) -> str:
+        if not _is_concrete(self):
+            return "Result(traced)"
+        return report.batch_report(self) if np.ndim(self.objective) else report.single_report(self)
+
+
+def _is_concrete(tree: PyTree) -> bool:
+    arrays = all(
+        isinstance(leaf, jax.Array | np.ndarray | np.generic) for leaf in jax.tree.leaves(tree)
+    )
+    return arrays and not is_traced(tree)

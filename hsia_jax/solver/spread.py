@@ -1,0 +1,147 @@
+"""Spreading swarms over blocks, cores and devices.
+
+A caller's `jax.vmap` is folded into the axis of swarms, so that a batch of instances runs the
+same code as a batch of swarms. Swarms never exchange anything, so none of this changes a result.
+"""
+
+import functools
+import os
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+from jax.sharding import Mesh, PartitionSpec
+
+from ..model.model import Batch, Model
+from ..model.pytree import PyTree
+from .backend import by_platform
+from .memory import Footprint
+
+# (batch, shared, own, index) -> results. `own`, `index` and the results lead with the block's
+# swarms. A leaf of `shared` does too if it differs between instances.
+BlockFunction: TypeAlias = Callable[[Batch, Any, Any, Array], Any]
+
+_MOST_STREAMS = 4  # each is compiled separately
+_STREAM_WORK = 2**24  # less work than this does not repay compiling another stream
+
+
+def for_each_swarm(
+    function: BlockFunction,
+    model: Model,
+    shared: PyTree,
+    own: PyTree,
+    *,
+    swarms: int,
+    footprint: Footprint,
+    mesh: Mesh | None,
+) -> PyTree:
+    """Run `function` on blocks of swarms, and join its results along their leading axis."""
+    leaves, structure = jax.tree.flatten((model, shared))
+    model_leaves = len(jax.tree.leaves(model))
+
+    def run_block(
+        differs: tuple[bool, ...], on_cpu: bool, leaves: list[Array], own: PyTree, jobs: Array
+    ) -> PyTree:
+        mine = [_take(x, jobs // swarms) if d else x for x, d in zip(leaves, differs, strict=True)]
+        model, shared = structure.unflatten(mine)
+        batch = Batch(model, differs[:model_leaves], on_cpu)
+        return function(batch, shared, jax.tree.map(lambda x: _take(x, jobs), own), jobs % swarms)
+
+    def run(instances: int, differs: tuple[bool, ...], leaves: list[Array], own: PyTree) -> PyTree:
+        """Leaves that differ lead with the instances; `own` and the results with all swarms."""
+        count = instances * swarms
+        footprint.check(count)
+
+        @custom_vmap
+        def spread(leaves: list[Array], own: PyTree) -> PyTree:
+            return _over_devices(
+                functools.partial(run_block, differs), leaves, own, count, footprint, mesh
+            )
+
+        @spread.def_vmap
+        def fold(
+            size: int, batched: Any, leaves: list[Array], own: PyTree
+        ) -> tuple[PyTree, PyTree]:
+            def merge(x: Array, outer: bool, inner: bool = True, rows: int = count) -> Array:
+                x = x if outer else x[None]
+                x = x if inner else x[:, None]
+                return jnp.broadcast_to(x, (size, rows, *x.shape[2:])).reshape(
+                    size * rows, *x.shape[2:]
+                )
+
+            flags = list(zip(batched[0], differs, strict=True))
+            leaves = [
+                merge(x, *f, instances) if any(f) else x for x, f in zip(leaves, flags, strict=True)
+            ]
+            own = jax.tree.map(merge, own, batched[1])
+            results = run(size * instances, tuple(map(any, flags)), leaves, own)
+            results = jax.tree.map(lambda x: x.reshape(size, count, *x.shape[1:]), results)
+            return results, jax.tree.map(lambda _: True, results)
+
+        return spread(leaves, own)
+
+    # The search is not differentiated: `solve` attaches the optimum's own derivative afterwards.
+    leaves, own = lax.stop_gradient(jax.tree.map(jnp.asarray, (leaves, own)))
+    # Folding constants would round differently, and a search amplifies that. Hiding them gives
+    # the same bits whether or not the caller's `jit` captures the problem.
+    leaves = lax.optimization_barrier(leaves)
+    return run(1, (False,) * len(leaves), leaves, own)
+
+
+def _take(x: Array, index: Array) -> Array:
+    return x.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _over_devices(
+    run_block: Callable[..., PyTree],
+    leaves: list[Array],
+    own: PyTree,
+    count: int,
+    footprint: Footprint,
+    mesh: Mesh | None,
+) -> PyTree:
+    share = -(-count // (mesh.size if mesh else 1))
+
+    def on_one_device(
+        on_cpu: bool, leaves: list[Array], own: PyTree, first: Array | int = 0
+    ) -> PyTree:
+        blocks, size = footprint.blocks(share, on_cpu)
+        streams = _streams(blocks, share * footprint.work) if on_cpu and not mesh else 1
+
+        def block(number: Array | int) -> PyTree:
+            # Spare places repeat the last swarm, and are cut off below.
+            jobs = jnp.minimum(first + number * size + jnp.arange(size, dtype=jnp.int32), count - 1)
+            return run_block(on_cpu, leaves, own, jobs)
+
+        if blocks == 1:
+            return block(0)
+        # XLA runs loops that do not depend on each other on separate cores.
+        numbers = jnp.array_split(jnp.arange(blocks, dtype=jnp.int32), streams)
+        traced_once = jax.jit(block)
+        parts = [lax.map(traced_once, part) for part in numbers]
+        return jax.tree.map(
+            lambda *x: jnp.concatenate(x).reshape(blocks * size, *x[0].shape[2:])[:share], *parts
+        )
+
+    if mesh is None:
+        return by_platform(on_one_device, leaves, own)
+
+    def on_each_device(leaves: list[Array], own: PyTree) -> PyTree:
+        on_cpu = mesh.devices.flat[0].platform == "cpu"
+        results = on_one_device(on_cpu, leaves, own, lax.axis_index(mesh.axis_names) * share)
+        return jax.tree.map(
+            lambda x: lax.all_gather(x, mesh.axis_names, tiled=True)[:count], results
+        )
+
+    everywhere = PartitionSpec()
+    return jax.shard_map(
+        on_each_device, mesh=mesh, in_specs=everywhere, out_specs=everywhere, check_vma=False
+    )(leaves, own)
+
+
+def _streams(blocks: int, work: int) -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(min(cores or 1, _MOST_STREAMS, blocks, work // _STREAM_WORK), 1)

@@ -1,0 +1,47 @@
+"""How a solve ended."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """The values of `Result.status`. The last five come from `run`, with a feasible design."""
+
+    SUCCESS = 0
+    INFEASIBLE = 1
+    ROUNDING = 2
+    UNDEFINED = 3
+    INVALID_BOUNDS = 4
+    TARGET_REACHED = 5
+    STAGNATED = 6
+    TIME_LIMIT = 7
+    STOPPED_BY_CALLBACK = 8
+    INTERRUPTED = 9
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.SUCCESS: "A feasible design was found.",
+    Status.INFEASIBLE: (
+        "No feasible design was found; this one breaks the constraints least. Relax the broken "
+        "constraints, widen the bounds, or search longer with more `steps`."
+    ),
+    Status.ROUNDING: (
+        "Rounding error is too large to tell whether the constraints are met. Use float64, with "
+        "jax.config.update('jax_enable_x64', True), or give those constraints a larger tolerance."
+    ),
+    Status.UNDEFINED: (
+        "The objective or a constraint was NaN or infinite at every design tried. Check the model "
+        "and its `args`, or narrow the bounds to where it is defined."
+    ),
+    Status.INVALID_BOUNDS: (
+        "A traced bound is reversed or not finite. Check the values that the bounds come from."
+    ),
+    Status.TARGET_REACHED: "A feasible design reached the target.",
+    Status.STAGNATED: "The best design stopped improving. Raise `stagnation` to search longer.",
+    Status.TIME_LIMIT: "The time limit was reached. With a checkpoint, the same call continues.",
+    Status.STOPPED_BY_CALLBACK: "The callback stopped the run.",
+    Status.INTERRUPTED: "The run was interrupted. With a checkpoint, the same call continues.",
+}

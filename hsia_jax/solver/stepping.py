@@ -1,0 +1,164 @@
+"""The pure pieces under `solve`, for callers who write their own loop."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from chex import PRNGKey
+from jax import Array
+from jax.sharding import Mesh
+
+from ..model.model import Batch, Model
+from ..model.problem import Problem
+from ..model.pytree import PyTree, register
+from ..model.tracing import Arguments
+from ..swarm.method import Method
+from ..swarm.random import check_key, key_words
+from ..swarm.state import Clock, Info, Swarm
+from . import stages
+from .assemble import assemble
+from .request import Request
+from .result import Result
+from .spread import BlockFunction, for_each_swarm
+from .stages import transposed
+
+
+@register
+@dataclasses.dataclass(frozen=True, eq=False)
+class State:
+    """A search in progress. Positions are in search coordinates, as docs/method.md describes."""
+
+    step: Array  # how many steps have been taken
+    _swarm: Swarm  # with the swarm axis first
+    _history: Info | None
+    _request: Request
+
+    @property
+    def position(self) -> Array:
+        """Of shape `(swarms, particles, variables)`, like `velocity` and `personal_best`."""
+        return self._swarm.position
+
+    @property
+    def velocity(self) -> Array:
+        return self._swarm.velocity
+
+    @property
+    def personal_best(self) -> Array:
+        return self._swarm.personal_best.rows[..., :-2]
+
+    @property
+    def feasible(self) -> Array:
+        """Of shape `(swarms, particles)`."""
+        return self._swarm.violation == 0
+
+
+def init(
+    problem: Problem,
+    key: PRNGKey,
+    args: PyTree = None,
+    *,
+    method: Method | None = None,
+    swarms: int | None = None,
+    steps: int | None = None,
+    start: PyTree = None,
+    mesh: Mesh | None = None,
+) -> State:
+    """Scatter and evaluate the swarms. The options are those of `solve`.
+
+    `steps` is how many are planned, which the methods' schedules need to know.
+
+    >>> import jax
+    >>> import hsia_jax as hsia
+    >>> problem = hsia.Problem(hsia.Integer(-50, 50), lambda x, args: (x - 7) ** 2)
+    >>> state = hsia.init(problem, jax.random.key(0), swarms=2, steps=20)
+    >>> for _ in range(20):
+    ...     state, info = hsia.step(problem, state)
+    >>> float(hsia.finish(problem, state).x)
+    7.0
+    """
+    request = Request.of(problem, method, swarms, steps, start, False, mesh)
+    return begin(problem, check_key(key), Arguments.of(args), request)
+
+
+def step(problem: Problem, state: State, args: PyTree = None) -> tuple[State, Info]:
+    """Move every particle once. Pass the `problem` and `args` that `init` was given."""
+    return _step(problem, _checked(state), Arguments.of(args))
+
+
+def finish(problem: Problem, state: State, args: PyTree = None) -> Result:
+    """Polish and judge the swarms' best designs. After all the steps, this equals `solve`."""
+    return conclude(problem, _checked(state), Arguments.of(args))
+
+
+def _checked(state: Any) -> State:
+    if not isinstance(state, State):
+        raise TypeError(
+            f"`state` is a {type(state).__name__}. Pass what `init` or `step` returned."
+        )
+    return state
+
+
+def _spread(
+    function: BlockFunction, model: Model, request: Request, shared: Any, own: Any, steps: int
+) -> Any:
+    footprint = request.footprint(model, steps, keeps_state=True)
+    return for_each_swarm(
+        function,
+        model,
+        (request.method, shared),
+        own,
+        swarms=request.swarms,
+        footprint=footprint,
+        mesh=request.mesh,
+    )
+
+
+@jax.jit
+def begin(problem: Problem, key: PRNGKey, args: Arguments, request: Request) -> State:
+    def block(batch: Batch, shared: Any, _: None, index: Array) -> Swarm:
+        return transposed(stages.begin(batch, shared[0], *shared[1], index))
+
+    model = Model.of(problem, args)
+    request = request.completed(model)
+    swarm = _spread(block, model, request, (key_words(key), request.legal_start(model)), None, 0)
+    history = stages.blank_history(request.steps, request.swarms) if request.history else None
+    return State(jnp.int32(0), swarm, transposed(history), request)
+
+
+@jax.jit
+def _step(problem: Problem, state: State, args: Arguments) -> tuple[State, Info]:
+    steps = state._request.steps
+
+    def block(batch: Batch, shared: Any, swarm: Swarm, _: Array) -> tuple[Swarm, Info]:
+        method, step = shared
+        return transposed(stages.one_step(batch, method, transposed(swarm), Clock.of(step, steps)))
+
+    swarm, info = _spread(
+        block, Model.of(problem, args), state._request, state.step, state._swarm, 1
+    )
+    return dataclasses.replace(state, step=state.step + 1, _swarm=swarm), info
+
+
+@jax.jit
+def advance(problem: Problem, state: State, args: Arguments, last: Array) -> State:
+    """Take the steps up to `last`. Every length of chunk shares one compilation."""
+    steps = state._request.steps
+
+    def block(batch: Batch, shared: Any, own: Any, _: Array) -> Any:
+        return transposed(stages.advance(batch, shared[0], *transposed(own), *shared[1], steps))
+
+    own = (state._swarm, state._history)
+    model = Model.of(problem, args)
+    swarm, history = _spread(block, model, state._request, (state.step, last), own, steps)
+    return State(last, swarm, history, state._request)
+
+
+@jax.jit
+def conclude(problem: Problem, state: State, args: Arguments) -> Result:
+    def block(batch: Batch, shared: Any, swarm: Swarm, _: Array) -> Any:
+        return stages.conclude(batch, shared[0], transposed(swarm))
+
+    model = Model.of(problem, args)
+    outcomes, evaluations = _spread(block, model, state._request, (), state._swarm, 0)
+    return assemble(model, state._request, outcomes, evaluations, state._history)

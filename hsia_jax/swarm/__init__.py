@@ -1,0 +1,1 @@
+"""One step of a block of swarms: random numbers, moves, resampling and ranking."""

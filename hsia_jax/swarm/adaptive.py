@@ -1,0 +1,204 @@
+"""The default method: the paper's swarm, with a mix of moves and restarts that adapt."""
+
+import dataclasses
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from chex import Numeric
+from jax import Array
+
+from ..model.lanes import pin, total
+from ..model.pytree import register, static
+from ..model.space import Box, select
+from .method import Method, Trial
+from .moves import anywhere, fly, hop, inherit, turned
+from .random import Noise, Purpose, tick
+from .ranking import beats, leader, replace
+from .state import UNEVALUATED, Clock, Design, Swarm
+
+_FIRST_MIX = (0.2, 0.65)  # the share of moves that fly, and the stride of the others
+_LEAST_MIX, _MOST_MIX = (0.03, 0.15), (0.6, 0.9)
+_PROGRESS = 1e-4  # a smaller relative gain is left to polish
+_PACE = 0.15  # how fast the slack shrinks in a swarm's first life
+_CROWDED = 0.45  # it shrinks while more than this share of the particles is within it
+
+
+class Memory(NamedTuple):
+    leader: Design  # the best design since the last restart
+    first_slack: Array
+    dials: Array  # the five numbers below for each swarm, packed so that one kernel updates them
+
+    fly_share = property(lambda self: self.dials[0])
+    stride = property(lambda self: self.dials[1])
+    slack = property(lambda self: self.dials[2], doc="Violations up to this rank as none.")
+    stall = property(lambda self: self.dials[3], doc="Steps without progress.")
+    patience = property(lambda self: self.dials[4])
+    restarting = property(lambda self: self.stall > self.patience)
+
+
+class _Recipe(NamedTuple):
+    """What each particle does in this step."""
+
+    stride: Array  # zero if it flies
+    crossover: Array
+    guide: Array  # 0: none, 1 and 2: a neighbour, 3: the leader
+
+
+@register
+@dataclasses.dataclass(frozen=True, eq=False)
+class Adaptive(Method):
+    """The default method. docs/method.md explains each part and what it is worth.
+
+    A particle either flies by the paper's Eq. 2 toward a good neighbour, or strides from its
+    personal best along a difference of two others. The share that flies and the length of a
+    stride follow the moves that succeed. A swarm that stalls starts again, with twice the patience.
+
+    Args:
+        particles: in each swarm.
+        polish: finish each swarm's best design with derivatives, and try its neighbours.
+        max_tries: draws of a move that breaks a constraint, each half as long as the last.
+        repair: project moves onto the constraints. By default, only if there are equalities.
+        inertia, attraction: the coefficients of Eq. 2.
+        patience: steps without progress before the first restart.
+        relaxation: the violation overlooked at first, relative to that of a random design.
+        learning_rate: how fast the mix of moves adapts.
+    """
+
+    particles: int = static(default=32)
+    polish: bool = static(default=True)
+    _: dataclasses.KW_ONLY
+    max_tries: int = static(default=1)
+    repair: bool | None = static(default=None)
+    inertia: Numeric = 0.62
+    attraction: Numeric = 1.15
+    patience: Numeric = 30.0
+    relaxation: Numeric = 0.5
+    learning_rate: Numeric = 0.1
+
+    # The ablation benchmark overrides these.
+    _hops: ClassVar[float] = 0.5  # discrete variables that hop, on average, in one stride
+    _following: ClassVar[float] = 0.25  # the share of moves guided by the leader
+    _least_crossover: ClassVar[float] = 0.4
+    _growth: ClassVar[float] = 2.0  # of the patience, at each restart
+
+    def repairs(self, has_equalities: bool) -> bool:
+        return has_equalities if self.repair is None else bool(self.repair)
+
+    def _fresh_dials(self, slack: Array, patience: Numeric) -> Array:
+        dials = (*_FIRST_MIX, slack, 0, patience)
+        return jnp.stack([jnp.full_like(slack, dial) for dial in dials])
+
+    def remember(self, first: Design, best: Design) -> Memory:
+        broken = (first.violation > 0) & (first.objective < UNEVALUATED)
+        logs, count = total(
+            jnp.stack([jnp.log(jnp.where(broken, first.violation, 1)), broken.astype(float)]), 1
+        )
+        slack = self.relaxation * jnp.exp(logs / jnp.maximum(count, 1))
+        return Memory(best, slack, self._fresh_dials(slack, self.patience))
+
+    def _neighbours(self, designs: Design) -> tuple[Design, Design]:
+        return Design(turned(designs.rows, 1)), Design(turned(designs.rows, -1))
+
+    def _recipe(self, swarm: Swarm, clock: Clock) -> _Recipe:
+        memory, own, count = swarm.memory, swarm.personal_best, self.particles
+        noise = Noise(swarm.words, tick(clock.step))
+        kind, length, crossover, follow = (
+            f[0] for f in noise.fractions(Purpose.RECIPE, 1, count, 4)
+        )
+        left, right = self._neighbours(own)
+        to_left = beats(left, own, memory.slack) & ~beats(right, left, memory.slack)
+        guide = jnp.where(to_left, 1, jnp.where(beats(right, own, memory.slack), 2.0, 0.0))
+        guide = jnp.where(follow < self._following, 3, jnp.where(follow < 0.8, guide, 0))
+        stride = jnp.where(kind < memory.fly_share, 0, memory.stride * (0.6 + 0.8 * length))
+        return _Recipe(*pin(jnp.stack([stride, self._least_crossover + crossover, guide])))
+
+    def aim(self, box: Box, swarm: Swarm, clock: Clock) -> tuple[tuple[_Recipe, Array], Array]:
+        free = (swarm.violation > 0) | swarm.memory.restarting
+        return (self._recipe(swarm, clock), tick(clock.step, -1)), jnp.where(free, jnp.inf, 0.0)
+
+    def draw(
+        self, box: Box, swarm: Swarm, aim: tuple[_Recipe, Array], noise: Noise, attempt: Array
+    ) -> Array:
+        (recipe, pairing), space, memory = aim, box.space, swarm.memory
+        own = box.warp(swarm.personal_best.position)
+        guide = jnp.where(recipe.guide == 3, box.warp(memory.leader.position), own)
+        for code, shift in ((1, 1), (2, -1)):
+            guide = jnp.where(recipe.guide == code, turned(own, shift), guide)
+        # All particles take partners at the same offsets, so that whole rows move, not elements.
+        others = np.uint32(max(self.particles - 1, 1))
+        first = 1 + ((pairing & 0xFFFF) % others).astype(jnp.int32)
+        partner, second = (
+            turned(own, first),
+            first + 1 + ((pairing >> 16) % others).astype(jnp.int32),
+        )
+
+        r1, r2 = noise.fractions(Purpose.PULL, *own.shape[:2], 2)
+        strides = recipe.stride > 0
+        difference = recipe.stride * (guide - own + partner - turned(own, second))
+        position, pulls = box.warp(swarm.position), (self.attraction * r1, self.attraction * r2)
+        flight = fly(position, self.inertia * swarm.velocity, pulls, (own, guide))
+        target = jnp.where(strides, own + jnp.where(r1 < recipe.crossover, difference, 0), flight)
+        if self.max_tries > 1:
+            target = own + (target - own) * jnp.exp2(-attempt.astype(float))
+
+        rate = self._hops / max(int(space.whole.sum()), 1)
+        hops = strides & (r2 < rate)
+        target = select(
+            space.whole, lambda: jnp.where(hops, hop(box, target, r2 < rate / 2), target), target
+        )
+
+        def choose() -> Array:
+            theirs = jnp.where(strides & (r1 < 0.5), partner, guide)
+            return inherit(box, noise, own, theirs, recipe.crossover / 2, rate)
+
+        target = select(space.unordered, choose, target)
+        return box.land(jnp.where(memory.restarting, anywhere(box, r1), target))
+
+    def learn(self, swarm: Swarm, trial: Trial) -> Swarm:
+        memory, new, old = swarm.memory, trial.design, swarm.personal_best
+        improved = trial.accepted & beats(new, old, memory.slack)
+        top, held = leader(new), memory.leader
+        cheaper = top.objective < held.objective - _PROGRESS * jnp.abs(held.objective)
+        nearer = top.violation < held.violation * (1 - 10 * _PROGRESS)
+        progress = nearer | (cheaper & (top.violation <= held.violation)) | memory.restarting
+        dials = self._adapt(memory, trial, old, improved, progress[0])
+        return swarm._replace(
+            velocity=jnp.where(memory.restarting, 0, swarm.velocity),
+            personal_best=replace(improved | memory.restarting, new, old),
+            best=Design(jnp.where(beats(top, swarm.best), top.rows, swarm.best.rows)),
+            memory=Memory(
+                Design(jnp.where(progress, top.rows, held.rows)), memory.first_slack, dials
+            ),
+        )
+
+    def _adapt(
+        self, memory: Memory, trial: Trial, old: Design, improved: Array, progress: Array
+    ) -> Array:
+        # Short moves improve on a personal best too easily, so a success must beat its neighbours.
+        left, right = (beats(trial.design, side, memory.slack) for side in self._neighbours(old))
+        success, stride = (improved & left & right).astype(float), trial.aim[0].stride
+        inside = (old.violation <= memory.slack).astype(float)
+        terms = [
+            success,
+            success * (stride == 0).astype(float),
+            success * stride**2,
+            success * stride**3,
+        ]
+        terms += [inside, inside * (old.violation > 0).astype(float)]
+        wins, flights, squares, cubes, inside, leaning = total(pin(jnp.stack(terms)), 1)
+
+        # The mean stride is weighted toward long ones, for the same reason.
+        observed = jnp.stack([flights / wins, cubes / squares])
+        mix = memory.dials[:2]
+        mix += self.learning_rate * jnp.where(jnp.isnan(observed), 0, observed - mix)
+        mix = jnp.clip(mix, *(jnp.array(limit)[:, None] for limit in (_LEAST_MIX, _MOST_MIX)))
+
+        # Each longer life tightens more slowly, and does not count that time as a stall.
+        crowded = inside > _CROWDED * self.particles
+        pace = _PACE * (self.patience + 1) / (memory.patience + 1)
+        slack = memory.slack * jnp.where(crowded, jnp.exp(-pace), 1)
+        tightening = crowded & (leaning > self.particles / 4) & (slack > 1e-5 * memory.first_slack)
+        stall = jnp.where(progress, 0, memory.stall + (~tightening).astype(float))
+        fresh = self._fresh_dials(memory.first_slack, self._growth * memory.patience)
+        return jnp.where(memory.restarting, fresh, jnp.stack([*mix, slack, stall, memory.patience]))

@@ -1,0 +1,69 @@
+"""What the swarm step asks of a method."""
+
+import abc
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from ..model.pytree import assign, check_size, is_traced
+from ..model.space import Box
+from .random import Noise
+from .state import Clock, Design, Swarm
+
+
+class Trial(NamedTuple):
+    """Where the particles tried to go, and which of them got there."""
+
+    design: Design
+    accepted: Array
+    aim: Any
+
+
+class Method(abc.ABC):
+    """Settings of a search. Sizes and switches are static; numbers are traced."""
+
+    particles: int
+    max_tries: int
+    polish: bool
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):  # type: ignore[arg-type]
+            value = getattr(self, field.name)
+            if field.type is int:
+                assign(self, **{field.name: check_size(field.name, value)})
+            elif not field.metadata.get("static") and not is_traced(value):
+                assign(self, **{field.name: _check_number(field.name, value)})
+
+    def repairs(self, has_equalities: bool) -> bool:
+        """Whether moves are projected onto the constraints."""
+        return False
+
+    def remember(self, first: Design, best: Design) -> Any:
+        """The method's memory, given the first particles and the best of them."""
+        return ()
+
+    @abc.abstractmethod
+    def aim(self, box: Box, swarm: Swarm, clock: Clock) -> tuple[Any, Array]:
+        """What all tries of this step share, and the most violation each particle may accept."""
+
+    @abc.abstractmethod
+    def draw(self, box: Box, swarm: Swarm, aim: Any, noise: Noise, attempt: Array) -> Array:
+        """One try at a move: a legal position for each particle."""
+
+    @abc.abstractmethod
+    def learn(self, swarm: Swarm, trial: Trial) -> Swarm:
+        """Update the bests and the memory."""
+
+
+def _check_number(name: str, value: Any) -> float:
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"`{name}` is {value!r}. Give one number; to try several, use jax.vmap."
+        ) from None
+    if not (math.isfinite(number) and number >= 0):
+        raise ValueError(f"`{name}` is {number}. Give a finite number, zero or more.")
+    return number

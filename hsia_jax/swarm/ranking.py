@@ -1,0 +1,60 @@
+"""Comparing designs: less violation first, then less objective. There is no penalty to tune."""
+
+import functools
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..model.lanes import first_least, pick, pin, total
+from .state import Design
+
+
+def excess(values: Array, is_equality: np.ndarray, tolerance: Array) -> Array:
+    """How far constraints are beyond their tolerance. NaN stays NaN."""
+    if is_equality.any():
+        values = jnp.where(is_equality[:, None, None], jnp.abs(values), values)
+    return jnp.where(values <= tolerance, 0, values - tolerance)
+
+
+def violation(excesses: Sequence[Array], weights: Sequence[Array], shape: tuple[int, ...]) -> Array:
+    """The weighted sum of the constraints' excesses; infinite if one is NaN."""
+    weighted = (e * w for e, w in zip(excesses, weights, strict=True))
+    terms = (term[0] if len(term) == 1 else total(term) for term in weighted)
+    summed = functools.reduce(jnp.add, terms, jnp.zeros(shape))
+    return jnp.where(jnp.isnan(summed), jnp.inf, summed)
+
+
+def constraint_weights(values: Array) -> Array:
+    """The reciprocal of each constraint's geometric mean size over the particles.
+
+    It makes the search indifferent to units, and a few wild values cannot dominate it.
+    """
+    usable = jnp.isfinite(values) & (values != 0)
+    logs = jnp.where(usable, jnp.log(jnp.abs(values)), 0)
+    mean = total(logs, 1) / jnp.maximum(total(usable.astype(values.dtype), 1), 1)
+    # The limit keeps a weighted excess from underflowing to zero, which would read as feasible.
+    limit = np.log(np.finfo(values.dtype).max) / 2
+    return jnp.exp(-jnp.clip(mean, -limit, limit))[:, None]
+
+
+def beats(new: Design, old: Design, slack: Array | float = 0.0) -> Array:
+    """Whether `new` is strictly better, with violations up to `slack` counted as none."""
+    ours, theirs = (_beyond(design.violation, slack) for design in (new, old))
+    return (ours < theirs) | ((ours == theirs) & (new.objective < old.objective))
+
+
+def replace(condition: Array, new: Design, old: Design) -> Design:
+    # With the condition stored first, XLA can overwrite `old` in place.
+    return Design(jnp.where(pin(condition.astype(float)) > 0, new.rows, old.rows))
+
+
+def leader(designs: Design, slack: Array | float = 0.0) -> Design:
+    """Each swarm's best design, as a swarm of one particle."""
+    index = first_least(_beyond(designs.violation, slack), designs.objective)
+    return Design(pick(designs.rows, index, 1)[:, None])
+
+
+def _beyond(violation: Array, slack: Array | float) -> Array:
+    return violation if isinstance(slack, float) else jnp.where(violation > slack, violation, 0)

@@ -1,0 +1,72 @@
+"""What a block of swarms carries from step to step. The last axis of every array is the swarm."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..model.lanes import pin
+
+UNEVALUATED = 3e38  # the objective of a design whose constraints ruled it out first
+
+
+class Design(NamedTuple):
+    """Evaluated positions, packed into one array so that one kernel updates them."""
+
+    rows: Array  # (variables + 2, particles, swarms)
+
+    @classmethod
+    def of(cls, position: Array, objective: Array, violation: Array) -> "Design":
+        """A failed evaluation gets infinite objective and violation, so NaN goes no further."""
+        defined = jnp.isfinite(objective) & (violation < jnp.inf)
+        scores = [pin(jnp.where(defined, score, jnp.inf))[None] for score in (objective, violation)]
+        return cls(jnp.concatenate([position, *scores]))
+
+    @property
+    def position(self) -> Array:
+        return self.rows[:-2]
+
+    @property
+    def objective(self) -> Array:
+        return self.rows[-2]
+
+    @property
+    def violation(self) -> Array:
+        """Zero when feasible."""
+        return self.rows[-1]
+
+
+class Swarm(NamedTuple):
+    position: Array  # (variables, particles, swarms)
+    velocity: Array
+    violation: Array  # (particles, swarms), at `position`
+    personal_best: Design
+    best: Design  # the best that each swarm has evaluated, with one particle
+    weights: Array  # (constraints, 1, swarms): the reciprocal of each constraint's usual size
+    words: Array  # (2, swarms): the seed of the swarm's random numbers
+    evaluations: Array  # (swarms,)
+    memory: Any  # whatever else the method keeps
+
+
+class Clock(NamedTuple):
+    step: Array  # how many steps have been taken
+    steps: Array  # how many there will be
+
+    @classmethod
+    def of(cls, step: Any, steps: Any) -> "Clock":
+        # Hidden from constant folding, so that `solve` and `run` round their schedules alike.
+        return jax.lax.optimization_barrier(cls(jnp.int32(step), jnp.int32(steps)))
+
+    @property
+    def progress(self) -> Array:
+        return jnp.minimum(self.step.astype(float) / self.steps.astype(float), 1)
+
+
+class Info(NamedTuple):
+    """What one step did, for each swarm."""
+
+    best: Array  # the best feasible objective so far; the worst infinity before there is one
+    feasible_share: Array  # of the particles
+    discarded_share: Array  # of the moves drawn in this step
+    evaluations: Array  # so far
