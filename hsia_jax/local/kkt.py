@@ -39,7 +39,8 @@ class System(NamedTuple):
         matrix = scale[:, None] * matrix * scale
         signs = jnp.where(jnp.arange(len(scale)) < size, 1.0, -1.0)
         shift = jnp.where(scale > 0, jnp.finfo(scale.dtype).eps ** 0.75 * signs, 1)
-        return cls(matrix, _invert(matrix + jnp.diag(shift)), scale, rows)
+        inverse = _invert(matrix + shift * jnp.eye(len(shift)))
+        return cls(matrix, inverse, scale, rows)
 
     def solve(self, gradient: Array, constraints: Array) -> tuple[Array, Array, Array]:
         """The changes in the variables and multipliers that cancel these, and the share left."""
@@ -63,4 +64,17 @@ def _or_one(size: Array) -> Array:
 
 
 def _invert(matrix: Array) -> Array:
-    return jnp.linalg.inv(matrix) if len(matrix) else matrix
+    """A small matrix by Gauss-Jordan elimination, which compiles far faster than LAPACK's call."""
+    size = len(matrix)
+    if size > _ELIMINATION_LIMIT:
+        return jnp.linalg.inv(matrix)
+    rows = jnp.arange(size)[:, None]
+
+    def eliminate(column: Array, table: Array) -> Array:
+        pivot = jnp.argmax(jnp.where(rows[:, 0] >= column, jnp.abs(table[:, column]), -1))
+        scaled = table[pivot] / table[pivot, column]
+        table = jnp.where(rows == pivot, table[column], table)
+        return jnp.where(rows == column, scaled, table - table[:, column, None] * scaled)
+
+    table = jnp.hstack([matrix, jnp.eye(size)])
+    return lax.fori_loop(0, size, eliminate, table)[:, size:] if size else matrix

@@ -71,6 +71,12 @@ class Space:
     def real_count(self) -> int:
         return int(np.sum(~self.whole))
 
+    @property
+    def valid(self) -> Array:
+        """Whether the bounds make sense. Only traced ones can fail, since the rest were checked."""
+        span = self.high - self.low
+        return jnp.all((span >= 0) & (span < jnp.inf) & ((self.low > 0) | ~self.logarithmic))
+
     def _runs(self) -> Iterator[tuple[bool, slice]]:
         """Stretches of coordinates that are all whole or all real."""
         whole = self.whole

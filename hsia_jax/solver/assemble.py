@@ -1,23 +1,26 @@
 """From the swarms' final designs to one `Result`."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from ..local.each import each
-from ..local.sensitivity import Change, diagnose
+from ..local.sensitivity import ActiveSet, Change, diagnose
+from ..local.sqp import Goal, solve_reals
 from ..local.verdict import Limits, Outcome
-from ..model.model import Batch, Model
+from ..model.model import Model
 from ..model.pytree import where
 from ..swarm.state import Info
-from .derivative import only_if, with_derivative
+from .derivative import graft, only_if, with_derivative
 from .naming import Naming
 from .request import Request
 from .result import Designs, History, Multipliers, Result
 from .spread import for_each_swarm
-from .stages import judge
+from .stages import Endings
 from .status import Status
 
 
@@ -28,29 +31,32 @@ def _best(designs: Outcome) -> Outcome:
     return jax.tree.map(lambda rows: rows[index], designs)
 
 
-def _no_worse_than_start(model: Model, request: Request, best: Outcome) -> tuple[Outcome, Array]:
-    """Polish may give up a gain that leans on a tolerance, but never one that the caller had."""
-
-    def judge_block(batch: Batch, _: Any, start: Array, index: Array) -> tuple[Outcome, Array]:
-        return each(batch, judge, start, jnp.zeros(len(index), bool))
-
-    starts, evaluations = for_each_swarm(
-        judge_block,
+def _for_each_design(
+    function: Callable[..., Any], model: Model, request: Request, designs: Any
+) -> Any:
+    return for_each_swarm(
+        lambda batch, _, designs, index: each(batch, function, designs),
         model,
         (),
-        request.legal_start(model),
-        swarms=len(request.start),
-        footprint=request.footprint(model, steps=0),
-        mesh=None,
+        designs,
+        swarms=len(jax.tree.leaves(designs)[0]),
+        footprint=request.footprint(model, steps=0)._replace(kept=0),
+        mesh=request.mesh,
     )
+
+
+def _no_worse_than_start(model: Model, request: Request, best: Outcome) -> tuple[Outcome, Array]:
+    """Polish may give up a gain that leans on a tolerance, but never one that the caller had."""
+    as_it_stands = functools.partial(solve_reals, goal=Goal(descend=False, restore=False))
+    starts, evaluations = _for_each_design(as_it_stands, model, request, request.legal_start(model))
     start = _best(starts)
     wins = (start.violation == 0) & ((best.violation > 0) | (start.objective < best.objective))
     return where(wins, start, best), jnp.sum(evaluations)
 
 
-def _status(model: Model, best: Outcome, valid: Array) -> Array:
+def _status(model: Model, best: Outcome) -> Array:
     blurred = jnp.all(Limits.of(model).excess(best.values[1:], -best.errors) == 0)
-    conditions = [~valid, best.violation == 0, best.violation == jnp.inf, blurred]
+    conditions = [~model.space.valid, best.violation == 0, best.violation == jnp.inf, blurred]
     statuses = [Status.INVALID_BOUNDS, Status.SUCCESS, Status.UNDEFINED, Status.ROUNDING]
     status = jnp.int32(Status.INFEASIBLE)
     for condition, code in reversed(list(zip(conditions, statuses, strict=True))):
@@ -69,49 +75,59 @@ def _history(model: Model, info: Info) -> History:
     )
 
 
-def assemble(
-    model: Model, request: Request, outcomes: Outcome, evaluations: Array, history: Info | None
-) -> Result:
-    """The arrays lead with the swarms. Only the best design gets a derivative."""
-    fixed, space, layout = lax.stop_gradient(model), model.space, model.layout
-    span = fixed.space.high - fixed.space.low
-    valid = jnp.all((span >= 0) & (span < jnp.inf) & ((space.low > 0) | ~space.logarithmic))
-    best, spent = _best(outcomes), jnp.sum(evaluations)
-    if request.start is not None:
-        best, more = _no_worse_than_start(fixed, request, best)
-        spent += more
+def _shown(model: Model, position: Array, optimum: Change) -> dict[str, Any]:
+    """The fields of the result that have derivatives."""
+    inequalities, equalities = model.layout.unflatten(optimum.values[1:])
+    return {
+        "x": model.space.decode(position, optimum.reals),
+        "objective": -optimum.values[0] if model.maximize else optimum.values[0],
+        "inequalities": inequalities,
+        "equalities": equalities,
+        "multipliers": Multipliers(*model.layout.unflatten(optimum.prices)),
+    }
 
-    feasible = valid & (best.violation == 0)
-    active, prices, differentiable = diagnose(fixed, best)
-    optimum = Change(space.reals(best.position), best.values, prices)
-    reals, values, prices = with_derivative(model, best.position, active, feasible, optimum)
-    sign, naming = -1 if model.maximize else 1, Naming.of(model)
-    inequalities, equalities = layout.unflatten(values[1:])
-    unsure = Limits.of(fixed).excess(best.values[1:], best.margins) > 0
+
+@jax.jit
+def _review(
+    model: Model, best: Outcome
+) -> tuple[ActiveSet, Change, dict[str, Any], dict[str, Any]]:
+    """All that the result says about the best design."""
+    limits, constraints, valid = Limits.of(model), best.values[1:], model.space.valid
+    active, prices, differentiable = diagnose(model, best)
+    optimum = Change(model.space.reals(best.position), best.values, prices)
+    violation = jnp.where(best.violation < jnp.inf, jnp.sum(limits.excess(constraints)), jnp.inf)
+    facts = {
+        "feasible": valid & (best.violation == 0),
+        "violation": violation,
+        "status": _status(model, best),
+        "differentiable": valid & differentiable,
+        "_position": best.position,
+        "_span": model.space.high - model.space.low,
+        "_broken": limits.excess(constraints, best.margins) > 0,
+        "_active": (prices > 0) | (constraints >= -(model.tolerance + 4 * best.errors)),
+    }
+    return active, optimum, _shown(model, best.position, optimum), facts
+
+
+def assemble(model: Model, request: Request, endings: Endings, history: Info | None) -> Result:
+    """The arrays lead with the swarms. Only the best design gets a derivative."""
+    best, evaluations = _best(endings.outcome), jnp.sum(endings.evaluations)
+    if request.start is not None:
+        best, more = _no_worse_than_start(model, request, best)
+        evaluations += more
+    best = jax.tree.map(lambda leaf: leaf[None], best)
+    review = _for_each_design(_review, model, request, best)
+    active, optimum, shown, facts = jax.tree.map(lambda leaf: leaf[0], review)
+
+    position, feasible = facts["_position"], facts["feasible"]
+    optimum = with_derivative(model, position, active, feasible, optimum)
+    shown = graft(shown, _shown(only_if(feasible, model), position, optimum))
+    naming = Naming.of(model)
     return Result(
-        x=only_if(feasible, space).decode(best.position, reals),
-        objective=sign * values[0],
-        feasible=feasible,
-        violation=jnp.where(
-            best.violation < jnp.inf, jnp.sum(Limits.of(fixed).excess(best.values[1:])), jnp.inf
-        ),
-        inequalities=inequalities,
-        equalities=equalities,
-        status=_status(fixed, best, valid),
-        evaluations=spent,
-        multipliers=Multipliers(*layout.unflatten(prices)),
-        differentiable=valid & differentiable,
-        swarms=Designs(
-            x=jax.vmap(fixed.space.decode)(outcomes.position),
-            objective=sign * outcomes.values[:, 0],
-            feasible=valid & (outcomes.violation == 0),
-            _position=outcomes.position,
-            _naming=naming,
-        ),
+        **shown,
+        **facts,
+        evaluations=evaluations,
+        swarms=Designs(*endings.shown, endings.outcome.position, naming),
         history=None if history is None else _history(model, history),
-        _position=best.position,
-        _span=span,
-        _broken=unsure,
-        _active=(prices > 0) | (best.values[1:] >= -(fixed.tolerance + 4 * best.errors)),
         _naming=naming,
     )

@@ -52,3 +52,12 @@ def _follow_jvp(primals: Sequence[Any], tangents: Sequence[Any]) -> tuple[Change
 
 
 _follow.defjvp(_follow_jvp, symbolic_zeros=True)
+
+
+@jax.custom_jvp
+def graft(value: PyTree, source: PyTree) -> PyTree:
+    """`value`, with the derivative of `source`, an equal expression that is never computed."""
+    return value
+
+
+graft.defjvp(lambda primals, tangents: (graft(*primals), tangents[1]))

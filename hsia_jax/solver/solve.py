@@ -71,8 +71,8 @@ def solve_request(problem: Problem, key: PRNGKey, args: Arguments, request: Requ
         method, key, start = shared
         swarm = stages.begin(batch, method, key, start, index)
         history = stages.blank_history(steps, len(index)) if recorded else None
-        swarm, history = stages.advance(batch, method, swarm, history, 0, steps, steps)
-        return *stages.conclude(batch, method, swarm), stages.transposed(history)
+        swarm, history = stages.advance(batch, method, swarm, history, 0, steps, steps=steps)
+        return stages.conclude(batch, method, swarm), stages.transposed(history)
 
     results = for_each_swarm(
         search,

@@ -1,24 +1,28 @@
 """The three stages of a block of swarms: begin, advance and conclude."""
 
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..local.each import each
+from ..local.each import as_one_kernel, each
 from ..local.polish import polish
 from ..local.repair import repair
 from ..local.slopes import has_local_steps
 from ..local.sqp import Goal, solve_reals
 from ..local.verdict import Outcome
 from ..model.model import Batch, Model
+from ..model.pytree import PyTree
 from ..swarm import step as swarm_step
 from ..swarm.method import Method
 from ..swarm.moves import neighbour, neighbourhood
 from ..swarm.random import swarm_words
-from ..swarm.state import Clock, Info, Swarm
+from ..swarm.state import Clock, Design, Info, Swarm
+
+T = TypeVar("T")
 
 
 def transposed(tree: Any) -> Any:
@@ -26,6 +30,17 @@ def transposed(tree: Any) -> Any:
     return jax.tree.map(jnp.transpose, tree)
 
 
+def _fused(stage: Callable[..., T]) -> Callable[..., T]:
+    """On a CPU, compile a stage as one kernel, which takes half the time of dozens."""
+
+    def run(batch: Batch, *arguments: Any, **sizes: int) -> T:
+        bound = functools.partial(stage, **sizes)
+        return as_one_kernel(bound, batch, *arguments) if batch.on_cpu else bound(batch, *arguments)
+
+    return run
+
+
+@_fused
 def begin(batch: Batch, method: Method, key: Array, start: Array | None, index: Array) -> Swarm:
     if start is not None:
         start = jnp.broadcast_to(start, (len(index), *start.shape[-2:])).T
@@ -51,6 +66,7 @@ def blank_history(steps: int, swarms: int) -> Info:
     return Info(*[jnp.full((steps, swarms), jnp.nan, float)] * len(Info._fields))
 
 
+@_fused
 def advance(
     batch: Batch,
     method: Method,
@@ -77,31 +93,32 @@ def advance(
     return lax.fori_loop(first, last, take_step, (swarm, history))
 
 
-def conclude(batch: Batch, method: Method, swarm: Swarm) -> tuple[Outcome, Array]:
-    """Each swarm's final design and its evaluations, with the swarm axis first."""
-    position, feasible = swarm.best.position[:, 0].T, swarm.best.violation[0] == 0
-    if method.polish:
-        outcome, evaluations = each(batch, _polish, position, swarm.words.T)
-    else:
-        outcome, evaluations = each(batch, judge, position, feasible)
-    return outcome, swarm.evaluations + evaluations
+class Endings(NamedTuple):
+    """How the swarms ended, with the swarm axis first."""
+
+    outcome: Outcome
+    shown: tuple[PyTree, Array, Array]  # the design, objective and feasibility that users see
+    evaluations: Array
+
+
+def conclude(batch: Batch, method: Method, swarm: Swarm) -> Endings:
+    end = functools.partial(_end, polished=method.polish)
+    return each(batch, end, *transposed((swarm.best.rows[:, 0], swarm.words, swarm.evaluations)))
 
 
 # These are compiled so that JAX traces them once, whatever the size of the batch.
 _repair = jax.jit(repair)
 
 
-@jax.jit
-def _polish(model: Model, position: Array, words: Array) -> tuple[Outcome, Array]:
-    return polish(
-        model,
-        position,
-        functools.partial(neighbour, model.space, words),
-        neighbourhood(model.space),
-    )
-
-
-@jax.jit
-def judge(model: Model, position: Array, restore: Array) -> tuple[Outcome, Array]:
-    """Judge a design as it stands. With `restore`, move it clear of rounding error first."""
-    return solve_reals(model, position, Goal(descend=False, restore=restore))
+@functools.partial(jax.jit, static_argnames="polished")
+def _end(model: Model, rows: Array, words: Array, evaluations: Array, polished: bool) -> Endings:
+    best, space = Design(rows), model.space
+    if polished:
+        nearby = functools.partial(neighbour, space, words)
+        outcome, spent = polish(model, best.position, nearby, neighbourhood(space))
+    else:  # only move a design that the swarm took for feasible clear of rounding error
+        goal = Goal(descend=False, restore=best.violation == 0)
+        outcome, spent = solve_reals(model, best.position, goal)
+    objective = -outcome.values[0] if model.maximize else outcome.values[0]
+    shown = (space.decode(outcome.position), objective, space.valid & (outcome.violation == 0))
+    return Endings(outcome, shown, evaluations + spent)

@@ -146,7 +146,9 @@ def advance(problem: Problem, state: State, args: Arguments, last: Array) -> Sta
     steps = state._request.steps
 
     def block(batch: Batch, shared: Any, own: Any, _: Array) -> Any:
-        return transposed(stages.advance(batch, shared[0], *transposed(own), *shared[1], steps))
+        return transposed(
+            stages.advance(batch, shared[0], *transposed(own), *shared[1], steps=steps)
+        )
 
     own = (state._swarm, state._history)
     model = Model.of(problem, args)
@@ -160,5 +162,5 @@ def conclude(problem: Problem, state: State, args: Arguments) -> Result:
         return stages.conclude(batch, shared[0], transposed(swarm))
 
     model = Model.of(problem, args)
-    outcomes, evaluations = _spread(block, model, state._request, (), state._swarm, 0)
-    return assemble(model, state._request, outcomes, evaluations, state._history)
+    endings = _spread(block, model, state._request, (), state._swarm, 0)
+    return assemble(model, state._request, endings, state._history)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..model.lanes import clip
+from ..model.lanes import clip, pin
 from ..model.pytree import float_type
 from ..model.space import Box, Space, select
 from .random import Noise, Purpose, tick
@@ -89,7 +89,7 @@ def neighbour(space: Space, words: Array, design: Array, turn: Array) -> Array:
     target = select(
         space.unordered, lambda: other + (other >= design).astype(float), hop(box, design, up)
     )
-    return jnp.where(moved, clip(target, box.low, box.high), design)[:, 0, 0]
+    return pin(jnp.where(moved, clip(target, box.low, box.high), design)[:, 0, 0])
 
 
 def neighbourhood(space: Space) -> int:
