@@ -32,7 +32,7 @@ def _fits_one_kernel(jaxpr: Any) -> bool:
         name, sizes = equation.primitive.name, [v.aval.size for v in equation.invars]
         if name == "dot_general" or name.startswith("reduce"):
             return name in _PLAIN and max(sizes) < _LIBRARY_SIZE
-        return name in _PLAIN or equation.params.get("branches_platforms") is not None
+        return name in _PLAIN
 
     return all(map(is_plain, equations(jaxpr)))
 

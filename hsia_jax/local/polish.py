@@ -5,6 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..model.lanes import pinned
 from ..model.model import Model
 from ..model.pytree import where
 from .sqp import Goal, solve_reals
@@ -41,7 +42,7 @@ def polish(
         turn, failures, best, evaluations = carry
         start = jnp.where(turn < 0, best.position, neighbour(best.position, turn))
         found, spent = solve_reals(model, start, Goal(cutoff=cutoff_of(best)))
-        wins = (turn < 0) | improves(found, best)
+        wins = pinned((turn < 0) | improves(found, best))
         return (
             turn + 1,
             jnp.where(wins, 0, failures + 1),

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..model.lanes import pin, pinned
 from ..model.model import Model
 from ..model.pytree import where
 from .direction import DENSE_LIMIT, find_direction, identity_factor, learn_curvature
@@ -70,7 +71,7 @@ def first_iterate(value: Array, constraints: int) -> Iterate:
 
 def next_iterate(limits: Limits, reals: Reals, goal: Goal, state: Iterate, new: Point) -> Iterate:
     """Take in the model's values at `state.trial`, and choose the next trial."""
-    trial, improved = reals._replace(value=state.trial), _is_best(limits, state, new)
+    trial, improved = reals._replace(value=state.trial), pinned(_is_best(limits, state, new))
     state = _review(limits, state, new, trial)
     state = _plan(limits, state, reals._replace(value=state.value), goal)
     best = where(improved, Outcome.of(trial.value, new, state.prices), state.best)
@@ -131,7 +132,7 @@ def _review(limits: Limits, state: Iterate, new: Point, trial: Reals) -> Iterate
     steepness = peak(new.slopes[1:])
     stray = peak(jnp.where(steepness > 0, misses / steepness, 0))
     good = (merit_rise <= _noise(state, new)) | ((lagrangian_rise < 0) & (stray < 0.05 * length))
-    accepted = first | (defined & (good | ~descending))
+    accepted = pinned(first | (defined & (good | ~descending)))
 
     change = new.slopes - old.slopes
     change = change[0] + times(change[1:].T, prices)
@@ -162,7 +163,7 @@ def _plan(limits: Limits, state: Iterate, reals: Reals, goal: Goal) -> Iterate:
 
     length = peak(found.step)
     share = jnp.where(length > state.radius, state.radius / length, 1)
-    share = jnp.where((length < jnp.inf) & (~descending | goal.descend), share, 0)
+    share = pin(jnp.where((length < jnp.inf) & (~descending | goal.descend), share, 0))
     trial = reals.moved(jnp.where(share > 0, share * found.step, 0))
     on_bound = (share == 1) & found.consistent & (found.prices[count:] != 0)
     trial = jnp.where(on_bound, jnp.where(found.prices[count:] > 0, reals.high, reals.low), trial)
@@ -174,7 +175,7 @@ def _plan(limits: Limits, state: Iterate, reals: Reals, goal: Goal) -> Iterate:
     stuck = jnp.all(jnp.abs(trial - reals.value) <= grain)
     strikes = jnp.where(converged | hopeless | ~found.consistent, state.strikes + 1, 0)
     limit = jnp.where(goal.descend, 30 + 4 * min(len(trial), DENSE_LIMIT), 0)
-    strikes = jnp.where(~descending | stuck | (state.count >= limit), _STRIKES, strikes)
+    strikes = pin(jnp.where(~descending | stuck | (state.count >= limit), _STRIKES, strikes))
     restored = state.restored + (~descending).astype(float)
     curable = (
         ~hopeless & (found.consistent | (goal.cutoff == jnp.inf)) & (restored <= _RESTORING_STEPS)

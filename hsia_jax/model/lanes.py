@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-UNROLL_LIMIT = 32  # longer axes are reduced by XLA, which keeps compile time flat
 _FUSED_OPERANDS = 8  # XLA's CPU backend fuses a concatenation of at most this many arrays
 
 
@@ -31,36 +30,47 @@ def pin(x: Array) -> Array:
     return lax.platform_dependent(x, cpu=divide_by_one, default=lambda x: x)
 
 
-def _slices(x: Array, axis: int) -> list[Array]:
-    return [lax.index_in_dim(x, i, axis, keepdims=False) for i in range(x.shape[axis])]
+def pinned(condition: Array) -> Array:
+    return pin(condition.astype(float)) > 0
 
 
 @functools.partial(jax.jit, static_argnums=1)
 def total(x: Array, axis: int = 0) -> Array:
-    """Sum a short axis by writing it out, which runs 10 to 50 times faster than a reduction."""
-    if not 0 < x.shape[axis] <= UNROLL_LIMIT:
-        return jnp.sum(x, axis)
-    return pin(functools.reduce(lax.add, _slices(x, axis)))
+    """Sum an axis. A CPU adds row after row, which is many times faster than XLA's reduction, and
+    rounds the same way for any number of lanes.
+    """
+
+    def add_rows(x: Array) -> Array:
+        def add(i: Array, held: Array) -> Array:
+            return held + lax.dynamic_index_in_dim(x, i, axis, False, allow_negative_indices=False)
+
+        zeros = jnp.zeros(x.shape[:axis] + x.shape[axis + 1 :], x.dtype)
+        return lax.fori_loop(0, x.shape[axis], add, zeros, unroll=8) if x.size else zeros
+
+    return lax.platform_dependent(x, cpu=add_rows, default=lambda x: jnp.sum(x, axis))
 
 
 @jax.jit
-def first_least(*keys: Array) -> Array:
-    """The index along axis 0 of the least entry, by the first key and then by the next."""
+def first_least(major: Array, minor: Array) -> Array:
+    """The index along axis 0 of the least `major`, with ties going to the least `minor`."""
 
     def lesser(held: Sequence[Array], new: Sequence[Array]) -> tuple[Array, ...]:
-        wins = lax.lt(new[-1], held[-1])
-        for a, b in zip(new[-2::-1], held[-2::-1], strict=True):
-            wins = lax.bitwise_or(lax.lt(a, b), lax.bitwise_and(lax.eq(a, b), wins))
+        tied = (new[1] < held[1]) | ((new[1] == held[1]) & (new[2] < held[2]))
+        wins = (new[0] < held[0]) | ((new[0] == held[0]) & tied)
         return tuple(lax.select(wins, a, b) for a, b in zip(new, held, strict=True))
 
-    # The index travels as a float because XLA does not vectorise the integer division in `pin`.
-    kind = keys[0].dtype.type
-    if len(keys[0]) > UNROLL_LIMIT:
-        columns = (*keys, lax.broadcasted_iota(kind, keys[0].shape, 0))
-        return lax.reduce(columns, (kind(jnp.inf),) * len(columns), lesser, (0,))[-1]
-    rows = zip(*(_slices(key, 0) for key in keys), strict=True)
-    numbered = ((*row, lax.full_like(row[0], i)) for i, row in enumerate(rows))
-    return pin(functools.reduce(lesser, numbered)[-1])
+    def by_reduction(*keys: Array) -> Array:
+        index = lax.broadcasted_iota(major.dtype, major.shape, 0)
+        return lax.reduce((*keys, index), (major.dtype.type(jnp.inf),) * 3, lesser, (0,))[2]
+
+    def row_by_row(*keys: Array) -> Array:
+        def compare(i: Array, held: Array) -> Array:
+            new = [lax.dynamic_index_in_dim(k, i, 0, False, allow_negative_indices=False) for k in keys]
+            return jnp.stack(lesser(list(held), (*new, lax.full_like(new[0], i))))
+
+        return lax.fori_loop(0, len(major), compare, jnp.full((3, *major.shape[1:]), jnp.inf, major.dtype))[2]
+
+    return lax.platform_dependent(major, minor, cpu=row_by_row, default=by_reduction)
 
 
 @functools.partial(jax.jit, static_argnums=2)

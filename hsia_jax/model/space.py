@@ -39,6 +39,8 @@ class Space:
             xp.concatenate([xp.broadcast_to(v.bounds()[side], v.shape).ravel() for _, v in named])
             for side in (0, 1)
         )
+        # Each number is an operand of the compiled loops, so the bounds are kept only once.
+        variables = jax.tree.map(lambda v: v.without_bounds(), variables, is_leaf=is_variable)
         return cls(variables, low.astype(float_type()), high.astype(float_type()))
 
     def parts(self) -> Iterator[tuple[str, Variable, slice]]:

@@ -2,12 +2,12 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .problem import named_variables
+from .problem import is_variable, named_variables
 from .pytree import PyTree, is_traced
-from .space import Space
 from .variables import Variable
 
 
@@ -18,7 +18,7 @@ def encode_start(variables: PyTree, start: PyTree) -> Any:
     """
     if start is None or (isinstance(start, list | tuple) and not start):
         return None
-    structure = Space.of(variables).structure
+    structure = jax.tree.structure(variables, is_leaf=is_variable)
     listed = isinstance(start, list | tuple) and all(_fits(structure, item) for item in start)
     designs = []
     for design in start if listed else [start]:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import subjaxprs
+from jax.extend.core import jaxprs_in_params
 
 from .problem import Function
 from .pytree import PyTree, float_type, path_name, register, static
@@ -136,10 +136,15 @@ def _check_limits(name: str, values: PyTree) -> PyTree:
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:
-    """The operations in a traced function, nested ones included."""
-    yield from jaxpr.eqns
-    for inner in subjaxprs(jaxpr):
-        yield from equations(inner)
+    """The operations that a traced function runs on a CPU, nested ones included."""
+    for equation in jaxpr.eqns:
+        if platforms := equation.params.get("branches_platforms"):
+            chosen = next(i for i, names in enumerate(platforms) if not names or "cpu" in names)
+            yield from equations(equation.params["branches"][chosen].jaxpr)
+        else:
+            yield equation
+            for inner in jaxprs_in_params(equation.params):
+                yield from equations(inner)
 
 
 def primitives(jaxpr: Any) -> set[str]:

@@ -52,6 +52,10 @@ class Variable(abc.ABC):
     def bounds(self) -> tuple[ArrayLike, ArrayLike]:
         """The least and greatest coordinate."""
 
+    def without_bounds(self) -> "Variable":
+        """A copy that holds only what `decode` needs."""
+        return self
+
     def decode(self, coordinates: Array) -> PyTree:
         """What the model sees."""
         return coordinates
@@ -92,6 +96,9 @@ class _Range(Variable):
         if not is_traced((low, high)) and np.any(low > high):
             raise ValueError(f"its bounds are reversed: low {low} is above high {high}. Swap them.")
         assign(self, low=low, high=high, shape=shape)
+
+    def without_bounds(self) -> Variable:
+        return jax.tree.map(lambda bound: None, self)
 
     def _largest_bound(self) -> float:
         known = [np.abs(bound).max() for bound in (self.low, self.high) if not is_traced(bound)]

@@ -6,8 +6,9 @@ from typing import Any
 from ..model.model import Model
 from ..model.tracing import equations
 
+_SWARMS = 64  # with fewer, LLVM unrolls the loops over them in full and takes twice as long
 _MOST_OPERATIONS = 2**34  # in a default search: some seconds on one core
-_LEAST_STEPS = 200
+_LEAST_STEPS = 100
 _CALLBACK_OPERATIONS = 10**5
 _RESHAPING = frozenset({"broadcast_in_dim", "jit", "reshape", "slice", "squeeze", "transpose"})
 
@@ -20,16 +21,16 @@ def default_budget(model: Model, repairs: bool) -> tuple[int, int]:
     """
     size = model.space.size
     if repairs:
-        return 32, min(max(8 * size, 40), 160)
+        return _SWARMS, min(max(5 * size, 25), 80)
     if model.space.real_count:
-        swarms, steps = 32, min(max(120 * size, 400), 2000)
+        steps = min(max(80 * size, 400), 1500)
     else:
-        swarms, steps = 64, min(max(200 * size, 1000), 5000)
+        steps = min(max(200 * size, 1000), 5000)
     jaxprs = (model.traced_objective.jaxpr, model.traced_constraints.jaxpr)
     cost = 20 * size + sum(_operations(e) for jaxpr in jaxprs for e in equations(jaxpr))
     # A power of two, so that a small change to a model seldom changes its budget.
-    affordable = 2 ** round(math.log2(_MOST_OPERATIONS / (32 * swarms * cost)))
-    return swarms, int(min(steps, max(affordable, _LEAST_STEPS)))
+    affordable = 2 ** round(math.log2(_MOST_OPERATIONS / (32 * _SWARMS * cost)))
+    return _SWARMS, int(min(steps, max(affordable, _LEAST_STEPS)))
 
 
 def _operations(equation: Any) -> int:

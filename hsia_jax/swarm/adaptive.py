@@ -186,7 +186,7 @@ class Adaptive(Method):
             success * stride**3,
         ]
         terms += [inside, inside * (old.violation > 0).astype(float)]
-        wins, flights, squares, cubes, inside, leaning = total(pin(jnp.stack(terms)), 1)
+        wins, flights, squares, cubes, inside, leaning = total(jnp.stack(terms), 1)
 
         # The mean stride is weighted toward long ones, for the same reason.
         observed = jnp.stack([flights / wins, cubes / squares])

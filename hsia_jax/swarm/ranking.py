@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..model.lanes import first_least, pick, pin, total
+from ..model.lanes import first_least, pick, pinned, total
 from .state import Design
 
 
@@ -33,7 +33,8 @@ def constraint_weights(values: Array) -> Array:
     """
     usable = jnp.isfinite(values) & (values != 0)
     logs = jnp.where(usable, jnp.log(jnp.abs(values)), 0)
-    mean = total(logs, 1) / jnp.maximum(total(usable.astype(values.dtype), 1), 1)
+    logs, count = total(jnp.stack([logs, usable.astype(values.dtype)]), 2)
+    mean = logs / jnp.maximum(count, 1)
     # The limit keeps a weighted excess from underflowing to zero, which would read as feasible.
     limit = np.log(np.finfo(values.dtype).max) / 2
     return jnp.exp(-jnp.clip(mean, -limit, limit))[:, None]
@@ -47,7 +48,7 @@ def beats(new: Design, old: Design, slack: Array | float = 0.0) -> Array:
 
 def replace(condition: Array, new: Design, old: Design) -> Design:
     # With the condition stored first, XLA can overwrite `old` in place.
-    return Design(jnp.where(pin(condition.astype(float)) > 0, new.rows, old.rows))
+    return Design(jnp.where(pinned(condition), new.rows, old.rows))
 
 
 def leader(designs: Design, slack: Array | float = 0.0) -> Design:

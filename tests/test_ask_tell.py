@@ -1,0 +1,95 @@
+"""Ask/tell."""
+
+import math
+import shutil
+
+import jax
+import numpy as np
+import pytest
+
+import hsia_jax as hsia
+
+from .checkpointed import KEY, VARIABLES
+from .helpers import ROOT
+
+
+def answer(search, batches=math.inf):
+    """Tell the checkpointed problem's values, and return all that was asked."""
+    asked = []
+    while batches and (designs := search.ask()):
+        limits = [{"area": 30 - x["rows"] * x["pitch"]} for x in designs]
+        search.tell([x["rows"] + x["pitch"] for x in designs], limits)
+        asked, batches = asked + designs, batches - 1
+    return asked
+
+
+def test_cheap_constraints_failures_and_no_repeats():
+    variables = {
+        "n": hsia.Integer(1, 30),
+        "size": hsia.Discrete([0.1, 0.7, 1.3]),
+        "mode": hsia.Choice(["fast", "safe"]),
+        "metal": hsia.Choice({"al": {"gain": 1}, "ti": {"gain": 2}}),
+    }
+    search = hsia.AskTell(variables, KEY, cheap_inequalities=lambda x: {"room": x["n"] * x["size"] - 9}, maximize=True, steps=60)
+    asked = []
+    while designs := search.ask():
+        assert designs == search.ask()
+        values = [x["n"] * x["size"] * x["metal"]["gain"] if x["mode"] == "safe" else math.nan for x in designs]
+        search.tell(values, {"count": np.array([x["n"] - 11 for x in designs])})
+        asked += designs
+    assert all(x["n"] * x["size"] <= 9 and type(x["n"]) is int and x["size"] in (0.1, 0.7, 1.3) for x in asked)
+    assert len(set(map(str, asked))) == len(asked) == search.evaluations
+    result = search.result()
+    assert result.to_dict()["x"] == {"metal": "ti", "mode": "safe", "n": 6, "size": 1.3}
+    assert result.objective == 6 * 1.3 * 2 and set(result.inequalities) == {"count", "room"}
+    assert [design.objective for design in result.distinct(2)] == [6 * 1.3 * 2, 11 * 0.7 * 2]
+    assert "room" in str(result) and not jax.config.jax_enable_x64
+
+
+def test_a_wrong_tell_leaves_the_state_whole():
+    search, twin = (hsia.AskTell(VARIABLES, KEY, steps=5) for _ in range(2))
+    with pytest.raises(ValueError, match="`ask`"):
+        search.tell([1.0])
+    answer(search, 1)
+    ones = [1.0] * len(search.ask())
+    for told, words in [
+        ((ones[1:], {"area": ones}), f"{len(ones) - 1} values for `objective`.*{len(ones)} designs"),
+        ((ones, {"area": [*ones, 1.0]}), "values for `inequalities`"),
+        ((3.0,), "no sequence"),
+        ((ones, {"other": ones}), "earlier designs had"),
+        ((ones,), "earlier designs had"),
+        ((ones, {"area": [True] * len(ones)}), "not `g <= 0`"),
+        (([*ones[1:], "3"], {"area": ones}), "one number"),
+    ]:
+        with pytest.raises((ValueError, TypeError), match=words):
+            search.tell(*told)
+    answer(twin, 1)
+    assert answer(search) == answer(twin)
+
+
+def test_a_first_batch_that_fails_entirely():
+    search = hsia.AskTell(VARIABLES, KEY, steps=40)
+    search.tell([math.nan] * len(search.ask()))
+    assert search.result().status == hsia.Status.UNDEFINED
+    answer(search)
+    assert search.result().objective == pytest.approx(11, rel=0.01)
+
+
+def test_resuming_asks_what_an_unbroken_search_would(tmp_path):
+    def search(**options):
+        return hsia.AskTell(VARIABLES, KEY, checkpoint=tmp_path / "search.npz", **{"steps": 12} | options)
+
+    before = answer(search(), 4)
+    assert before + answer(search()) == answer(hsia.AskTell(VARIABLES, KEY, steps=12))
+    with pytest.raises(ValueError, match="other settings: `steps`"):
+        search(steps=13)
+
+
+def test_a_version_1_file_opens(tmp_path):
+    path = shutil.copy(ROOT / "tests/data/ask_tell_v1.npz", tmp_path)
+    with np.load(path) as archive:
+        told = len(archive["told.values"])
+    search = hsia.AskTell(VARIABLES, KEY, steps=40, checkpoint=path)
+    assert search.evaluations == told > 60
+    answer(search)
+    assert search.result().objective == pytest.approx(11, rel=0.01)

@@ -1,0 +1,74 @@
+"""The command line."""
+
+import json
+
+import jax
+import pytest
+
+from hsia_jax.cli import main as cli
+
+from .helpers import python
+
+MODEL = """
+import hsia_jax as hsia
+print("loading")
+args = {"least": 3.0}
+shelf = hsia.Problem({"n": hsia.Integer(0, 9)}, lambda x, a: x["n"], lambda x, a: {"enough": a["least"] - x["n"]})
+untraceable = hsia.Problem(hsia.Real(0, 1), lambda x, a: float(x))
+"""
+
+
+@pytest.fixture
+def hsia(capsys, monkeypatch, tmp_path):
+    (tmp_path / "model.py").write_text(MODEL)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(cli, "_cache_compilation", lambda: None)
+    yield lambda line: (cli.main(line.split()), *capsys.readouterr())
+    jax.config.update("jax_enable_x64", False)
+
+
+def test_paper(hsia):
+    code, text, _ = hsia("paper --keys 2")
+    rows = [line.split() for line in text.splitlines()]
+    assert code == 0 and all(f"Table {number}." in text for number in (2, 3, 4, 6))
+    assert [row[-2:] for row in rows if row[:1] == ["objective"]] == [
+        ["2.7e-12", "2.700857e-12"],
+        ["7197.9", "7198.005"],
+        ["2.659", "2.658559"],
+    ]
+    assert text.count("(16, 19, 49, 43)") == 2 and [row[-4] for row in rows[-3:]] == ["2/2"] * 3
+
+
+def test_module_with_a_cache_a_checkpoint_and_a_plot(tmp_path):
+    (tmp_path / "model.py").write_text(MODEL)
+    line = "solve model.py:shelf --json --arg least=4.5 --method classic --swarms 2 --steps 9 --seed 3 --float64 --checkpoint c.npz --plot p.png --time-limit 300"
+    done = python("-m", "hsia_jax", *line.split(), cwd=tmp_path, XDG_CACHE_HOME=str(tmp_path))
+    assert json.loads(done.stdout)["x"] == {"n": 5}
+    assert (tmp_path / "c.npz").exists() and (tmp_path / "p.png").read_bytes()[1:4] == b"PNG"
+    assert any((tmp_path / "hsia_jax").iterdir())
+
+
+def test_nothing_feasible_exits_with_one(hsia):
+    code, text, _ = hsia("solve model.py:shelf --arg least=20 --swarms 1 --steps 5")
+    assert code == 1 and "Broken: enough" in " ".join(text.split())
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("solve spring", "coil_spring"),
+        ("solve absent.py:problem", "no file absent.py"),
+        ("solve model.py:shelve", "shelf"),
+        ("solve model.py:untraceable", "model.py, line"),
+        ("solve model.py:shelf --arg most=3", "least"),
+        ("solve coil_spring --arg lode=3", "no constant 'lode'"),
+        ("solve coil_spring --arg load=1,5", "Give a number"),
+        ("solve coil_spring --arg load", "NAME=VALUE"),
+        ("solve coil_spring --swarms 0", "swarms=1 or more"),
+        ("solve coil_spring --plot picture.doc", ".png"),
+    ],
+)
+def test_bad_input_exits_with_two(hsia, line, words):
+    code, text, error = hsia(line)
+    assert (code, text) == (2, "") and words in error and "Traceback" not in error

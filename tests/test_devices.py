@@ -1,0 +1,68 @@
+"""Meshes, processes and CUDA. Devices are fixed at start-up, so these run in new processes."""
+
+import socket
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+
+import hsia_jax as hsia
+from hsia_jax import Problem, Real
+from hsia_jax.problems import coil_spring
+
+from .helpers import KEY, ROOT, environment, python
+
+MESH = """
+import jax, jax.numpy as jnp, numpy as np, hsia_jax as hsia
+from hsia_jax.problems import coil_spring
+jax.config.update("jax_num_cpu_devices", 4)
+
+def solve(load, mesh):
+    result = hsia.solve(coil_spring, jax.random.key(0), {"load": load}, swarms=7, steps=30, mesh=mesh)
+    return result.objective, result.swarms
+
+loads, mesh = jnp.array([900.0, 1000.0, 1100.0]), jax.make_mesh((2, 2), ("a", "b"))
+solve_all = jax.jit(jax.vmap(jax.grad(solve, has_aux=True), (0, None)), static_argnums=1)
+shared = solve_all.lower(loads, mesh).compile()
+(slopes, swarms), (own_slopes, own_swarms) = shared(loads), solve_all(loads, None)
+jax.tree.map(np.testing.assert_array_equal, swarms, own_swarms)
+np.testing.assert_allclose(slopes, own_slopes, 1e-4)
+lines = [line for line in shared.as_text().splitlines() if " all-" in line or " collective-" in line]
+assert lines and not any("while" in line for line in lines)
+print(len(swarms.objective.sharding.device_set))
+"""
+
+
+def test_swarms_and_instances_over_a_mesh_that_does_not_divide_them():
+    assert python("-c", MESH).stdout.strip() == "4"
+
+
+def test_the_cluster_example_in_two_processes():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    command = [sys.executable, ROOT / "examples/cluster.py", "--swarms", "7", "--steps", "20"]
+    command += ["--coordinator", address, "--processes", "2", "--loopback", "--rank"]
+    options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    workers = [subprocess.Popen([*command, rank], env=environment(), **options) for rank in "01"]
+    try:
+        alone = hsia.solve(coil_spring, jax.random.key(0), swarms=7, steps=20)
+        outputs = [worker.communicate(timeout=300) for worker in workers]
+    finally:
+        for worker in workers:
+            worker.kill()
+    assert [worker.returncode for worker in workers] == [0, 0], outputs
+    assert "2 devices" in outputs[0][0] and str(alone.swarms) in outputs[0][0]
+
+
+def test_solve_and_its_gradient_lower_for_cuda_without_the_host():
+    problem = Problem(Real(-2, 2, shape=2), lambda x, a: a * x[0], equalities=lambda x, a: x @ x - a)
+
+    def best(a):
+        return hsia.solve(problem, KEY, a, swarms=4096, steps=10).objective
+
+    exported = jax.export.export(jax.jit(jax.value_and_grad(best)), platforms=["cuda"])(jnp.ones(()))
+    text = exported.mlir_module()
+    assert "callback" not in text and "xla_cpu" not in text
+    assert "x32x4096x" in text and "x32x128x" not in text  # one block, not the CPU's small ones

@@ -1,0 +1,60 @@
+"""The examples, at a small size. `cluster.py` runs in `test_devices.py`."""
+
+import itertools
+
+import numpy as np
+import pytest
+from matplotlib import pyplot
+
+from examples import design_chart, learn_discrete_choice, method_sweep, simulator, trade_off, train_through_solve, truss
+
+
+@pytest.fixture
+def picture(tmp_path):
+    yield tmp_path / "picture.png"
+    pyplot.close("all")
+    assert (tmp_path / "picture.png").exists()
+
+
+def test_design_chart(picture):
+    results = design_chart.main(cases=4, picture=picture)
+    assert results.objective[1] == pytest.approx(2.658559, 1e-5)  # at the paper's load
+
+
+def test_trade_off(picture):
+    results = trade_off.main(points=8, picture=picture)
+    costs = results.objective[results.feasible]
+    assert np.all(np.diff(costs) <= 1e-3) and costs[0] > 2 * costs[-1]
+    assert {"titanium", "aluminium"} <= set(results.to_columns()["metal"])
+
+
+def test_truss_against_enumeration():
+    """The bracket is statically determinate, so its forces do not depend on the sections."""
+    forces = np.linalg.solve(truss.STRETCH.T, -40e3 * np.eye(6)[5])
+    table = np.array([[row["area"], row["inertia"]] for row in truss.PROFILES.values()])
+    area, inertia = np.moveaxis(table[list(itertools.product(range(7), repeat=6))], -1, 0)
+    safe = (abs(forces) <= 235 * area) & (-2 * forces * truss.LENGTHS**2 <= np.pi**2 * 210e3 * inertia)
+    sag = (forces**2 * truss.LENGTHS / (210e3 * area)).sum(1) / 40e3
+    lightest = (7.85e-6 * area @ truss.LENGTHS)[safe.all(1) & (sag <= 16)].min()
+    assert truss.main(steps=100).objective == pytest.approx(lightest, 1e-5)
+
+
+def test_method_sweep():
+    rates = method_sweep.main(swarms=16, steps=200)
+    assert rates.shape == (3, 4) and rates.max() > rates.min() + 0.1
+
+
+def test_training_lowers_the_loss():
+    losses = train_through_solve.main(orders=8, epochs=30)
+    assert losses[-1] < losses[0] / 10
+
+
+def test_a_discrete_choice_is_learnt():
+    before, after = learn_discrete_choice.main(samples=64, epochs=25)
+    assert before.tolist() != after.tolist() == learn_discrete_choice.EXPERT.tolist()
+
+
+def test_simulator():
+    result = simulator.main(steps=3)
+    assert result.feasible and result.objective == simulator.simulate(result.to_dict()["x"])
+    assert np.isnan(result.swarms.objective).any()

@@ -1,0 +1,77 @@
+"""Each claim of "What repeats" in docs/experiments.md."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import hsia_jax as hsia
+from hsia_jax import Integer, Problem, Real
+from hsia_jax.problems import coil_spring
+from hsia_jax.swarm.random import Noise, Purpose, swarm_words, tick
+
+from .helpers import assert_same_bits, instance, python
+
+KEY = jax.random.key(7)
+OPTIONS = {"swarms": 5, "steps": 40}
+
+
+@pytest.fixture(scope="module")
+def reference():
+    return hsia.solve(coil_spring, KEY, **OPTIONS)
+
+
+def test_same_key_same_bits_in_another_process(reference):
+    code = (
+        "import jax, hsia_jax as hsia; from hsia_jax.problems import coil_spring;"
+        f"r = hsia.solve(coil_spring, jax.random.PRNGKey(7), **{OPTIONS});"
+        "print([leaf.tolist() for leaf in jax.tree.leaves(r)], jax.config.jax_enable_x64)"
+    )
+    expected = f"{[leaf.tolist() for leaf in jax.tree.leaves(reference)]} False"
+    assert python("-c", code, PYTHONHASHSEED="5").stdout.strip() == expected
+    assert hsia.solve(coil_spring, jax.random.key(8), **OPTIONS).evaluations != reference.evaluations
+
+
+@pytest.mark.parametrize("swarms", [1, 333])
+def test_a_swarm_depends_only_on_the_key_and_its_index(reference, swarms):
+    shared = slice(min(swarms, 5))
+    assert_same_bits(hsia.solve(coil_spring, KEY, swarms=swarms, steps=40).swarms[shared], reference.swarms[shared])
+
+
+def test_under_jit_scan_and_nested_vmap(reference):
+    def solve(key):
+        return hsia.solve(coil_spring, key, **OPTIONS)
+
+    @jax.jit
+    def solve_all(keys):
+        return jax.lax.scan(lambda _, keys: (None, jax.vmap(jax.vmap(solve))(keys)), None, keys)[1]
+
+    keys = jax.vmap(jax.random.key)(jnp.arange(12)).reshape(2, 2, 3)
+    assert_same_bits(instance(solve_all(keys), (1, 0, 1)).swarms, reference.swarms)
+
+
+def test_instances_get_their_own_args_and_settings():
+    problem = Problem([Real(0, 9), Integer(0, 9)], lambda x, a: (x[0] - a[0]) ** 2 + (x[1] - a[1]) ** 2)
+
+    def solve(first, second, inertia):
+        return hsia.solve(problem, KEY, (first, second), method=hsia.Classic(inertia_end=inertia), swarms=3, steps=9)
+
+    values, inertias = jnp.array([1.0, 5.0, 8.0]), jnp.array([0.1, 0.3, 0.7])
+    grid = jax.vmap(jax.vmap(solve, (None, 0, 0)), (0, None, None))(values[:2], values, inertias)
+    assert_same_bits(instance(grid, (1, 2)).swarms, solve(values[1], values[2], inertias[2]).swarms)
+
+
+def test_random_words_are_fixed_across_versions_and_precisions(precision):
+    def mix(word, salt=0):
+        word = ((word ^ word >> 16) * 0x21F0AAAD + salt) % 2**32
+        word = (word ^ word >> 15) * 0x735A2D97 % 2**32
+        return word ^ word >> 15
+
+    golden, left, right = 0x9E3779B9, 0, 7
+    for round_ in range(1, 5):
+        left, right = right, left ^ mix((right + round_) % 2**32, mix(3 + golden))
+    time = mix(mix(11 + golden) + 2)
+    expected = mix((left + time + 3 * golden) % 2**32, right + time * golden)
+
+    noise = Noise(swarm_words(np.array([0, 7], np.uint32), jnp.array([3])), tick(11, 2))
+    assert noise.bits(Purpose.PULL, 1, 1).item() == expected

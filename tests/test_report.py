@@ -1,0 +1,61 @@
+"""Results for people and for pandas."""
+
+import json
+import pickle
+
+import jax
+import jax.numpy as jnp
+import pandas as pd
+import pytest
+
+import hsia_jax as hsia
+from hsia_jax import Choice, Integer, Problem, Real
+
+from .helpers import KEY, SMALL, instance
+
+STEELS = {"S235 (mild)": {"price": 1.0, "grade": 2.0}, "S355": {"price": 1.2, "grade": 4.0}}
+BEAM = Problem(
+    {"steel": Choice(STEELS), "depth": Real(0, 10), "ribs": Integer(2, 4, shape=2)},
+    lambda x, load: x["steel"]["price"] * x["depth"] + jnp.sum(x["ribs"]),
+    lambda x, load: {"stress": load - x["steel"]["grade"] * x["depth"], "gap": x["ribs"] - 9},
+)
+
+
+@pytest.fixture(scope="module")
+def batch():
+    return jax.vmap(lambda load: hsia.solve(BEAM, KEY, load, **SMALL))(jnp.arange(8.0, 68.0))
+
+
+def test_one_result(batch):
+    lines = [line.split() for line in str(instance(batch, 0)).splitlines()]
+    assert lines[0][:2] == ["success:", "minimum"] and float(lines[0][2]) == pytest.approx(6.4)
+    assert ["steel", "S355"] in lines and ["ribs[1]", "2"] in lines and ["gap[0]", "7"] in lines
+    assert next(line for line in lines if "stress" in line)[2:] == ["active", "0.3"]
+    failed = str(instance(batch, -1))
+    assert "infeasible" in failed and "BROKEN" in failed and "Relax" in failed
+
+
+def test_a_batch_stays_short(batch):
+    text = str(batch)
+    assert text.startswith("60 instances, 3") and "S355" in text and len(text.splitlines()) < 16
+    with pytest.raises(ValueError, match="one instance"):
+        batch.distinct(2)
+
+
+def test_plain_data(batch):
+    frame = pd.DataFrame(batch.to_columns())
+    assert len(frame) == 60 and frame.loc[0, "steel"] == "S355" and frame["ribs[0]"].dtype == int
+    assert frame.loc[59, "status"] == "infeasible" and frame.loc[59, "inequalities.stress"] == 27
+    data = json.loads(json.dumps(instance(batch, 0).to_dict(), allow_nan=False))
+    assert data["x"] == {"depth": pytest.approx(2), "ribs": [2, 2], "steel": "S355"}
+    assert data["multipliers"]["inequalities"]["stress"] == pytest.approx(0.3)
+    assert len(json.loads(json.dumps(batch.to_dict()))["x"]["steel"]) == 60
+
+
+def test_distinct_merges_equal_designs_and_leaves_out_infeasible_ones(batch):
+    assert len(instance(batch, 0).distinct(3)) == 1 and len(instance(batch, -1).distinct(3)) == 0
+    assert "S355" in str(instance(batch, 0).distinct(3))
+
+
+def test_a_result_can_be_pickled(batch):
+    assert str(pickle.loads(pickle.dumps(batch))) == str(batch)

@@ -1,0 +1,111 @@
+"""`particle_swarm`, beside SciPy's own answers."""
+
+import inspect
+import math
+
+import jax
+import numpy as np
+import pytest
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeResult, differential_evolution, minimize, rosen
+
+from hsia_jax.scipy import particle_swarm
+
+SQUARE = [(-2, 2)] * 2
+
+
+def test_takes_every_argument_in_scipys_order():
+    theirs = [(p.name, p.default) for p in inspect.signature(differential_evolution).parameters.values()]
+    ours = [(p.name, p.default) for p in inspect.signature(particle_swarm).parameters.values()]
+    assert ours[: len(theirs)] == theirs
+
+
+def test_plain_python_in_float64_with_scipys_fields():
+    calls = []
+
+    def cost(x, shift):
+        assert type(x) is np.ndarray and x.dtype == np.float64 and x[1] == round(x[1])
+        calls.append(1)
+        return math.sqrt(3 - x[0] - x[1]) * 0 + (x[0] - shift) ** 2 - x[1] if x[0] > -5 else 99.0
+
+    call = {
+        "bounds": Bounds([-9, 0.5], [9, 4.5]),
+        "args": (1.25,),
+        "constraints": [LinearConstraint([[1, 1]], -np.inf, 3), Bounds([-8, 0], [8, 9])],
+        "integrality": [False, True],
+        "rng": 1,
+    }
+    ours, counted = particle_swarm(cost, **call), len(calls)
+    theirs = differential_evolution(cost, polish=False, **call)
+    assert isinstance(ours, OptimizeResult) and set(ours) >= set(theirs)
+    np.testing.assert_allclose(ours.x, [1, 2], atol=1e-9)
+    assert ours.success and ours.message == theirs.message and ours.maxcv == 0
+    assert ours.nfev == counted and ours.fun == cost(ours.x, 1.25) <= theirs.fun
+    assert ours.population.shape == theirs.population.shape and ours.population_energies[0] == ours.fun
+    assert [c.shape for c in ours.constr] == [c.shape for c in theirs.constr]
+    assert not jax.config.jax_enable_x64
+
+
+def test_rosenbrock_converges_and_repeats():
+    result = particle_swarm(rosen, SQUARE, seed=3)
+    assert result.success and result.nit < 1000
+    np.testing.assert_allclose(result.x, 1, atol=1e-6)
+    short = [particle_swarm(rosen, SQUARE, maxiter=3, polish=False, **seed) for seed in ({"rng": 3}, {"rng": np.random.default_rng(3)}, {"rng": 4})]
+    assert short[0].fun == short[1].fun != short[2].fun
+    assert (short[0].nit, short[0].nfev, short[0].success) == (3, 4 * 30, False)
+
+
+def test_equalities_are_met():
+    circle = NonlinearConstraint(lambda x: [math.hypot(*x), 2 * math.hypot(*x)], [1, 2], [1, 2])
+    result = particle_swarm(lambda x: 3 * x[0] + 4 * x[1], SQUARE, constraints=circle, rng=0)
+    np.testing.assert_allclose(result.x, [-0.6, -0.8], atol=1e-6)
+    assert result.success and result.maxcv < 1e-12
+
+
+def test_an_impossible_problem_is_no_success():
+    result = particle_swarm(rosen, SQUARE, constraints=LinearConstraint([1, 1], 5, 6), maxiter=30, rng=0)
+    assert not result.success and result.maxcv == pytest.approx(1) and "MAXCV" in result.message
+
+
+def test_callbacks_disp_x0_and_a_custom_polish(capsys):
+    seen = []
+
+    def modern(intermediate_result):
+        seen.append(intermediate_result.fun)
+        if len(seen) == 2:
+            raise StopIteration
+
+    result = particle_swarm(rosen, SQUARE, callback=modern, x0=[1, 1], disp=True, rng=0)
+    assert seen == [0, 0] and result.nit == 2 and not result.success and "callback" in result.message
+    assert "step 2: f(x)= 0.0" in capsys.readouterr().out
+    result = particle_swarm(rosen, SQUARE, callback=lambda x, convergence: convergence < 1, polish=minimize, rng=0)
+    assert result.nit == 1 and result.fun < 1e-6
+
+
+def test_vectorized_and_workers_change_nothing():
+    disc = NonlinearConstraint(lambda x: x[0] ** 2 + x[1] ** 2, 0, 1.5)
+    call = {"constraints": disc, "maxiter": 4, "polish": False, "rng": 0}
+    plain = particle_swarm(rosen, SQUARE, **call)
+    for options in ({"workers": 2}, {"workers": map}, {"vectorized": True}):
+        result = particle_swarm(rosen, SQUARE, **call | options)
+        np.testing.assert_array_equal(result.population, plain.population)
+    assert result.nfev == 5
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"strategy": "rand1bin"}, "`strategy` only makes sense for differential evolution"),
+        ({"mutation": 0.8}, "`mutation` only"),
+        ({"recombination": 0.9}, "`recombination` only"),
+        ({"init": "sobol"}, "`init` only.*x0"),
+        ({"bounds": [(0, np.inf)]}, "finite"),
+        ({"bounds": [0, 1]}, "pair"),
+        ({"x0": [5, 5]}, "outside"),
+        ({"bounds": [(0.2, 0.8)], "integrality": True}, "no integer"),
+        ({"constraints": {"type": "eq"}}, "NonlinearConstraint"),
+        ({"rng": 1, "seed": 1}, "pass one"),
+    ],
+)
+def test_refusals(options, words):
+    with pytest.raises((ValueError, TypeError), match=words):
+        particle_swarm(rosen, **{"bounds": SQUARE} | options)
