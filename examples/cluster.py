@@ -18,7 +18,9 @@ from hsia_jax.problems import coil_spring
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
     parser.add_argument("--coordinator")
     parser.add_argument("--processes", type=int)
     parser.add_argument("--rank", type=int)
@@ -35,7 +37,9 @@ def main():
 
     # Every process makes the same call, and every process gets the whole result.
     mesh = jax.make_mesh((jax.device_count(),), ("swarms",))
-    result = hsia.solve(coil_spring, jax.random.key(0), swarms=options.swarms, steps=options.steps, mesh=mesh)
+    result = hsia.solve(
+        coil_spring, jax.random.key(0), swarms=options.swarms, steps=options.steps, mesh=mesh
+    )
     result = jax.device_get(result)
     if jax.process_index() == 0:
         print(f"{mesh.size} devices", result, result.swarms, sep="\n\n")

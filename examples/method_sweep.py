@@ -12,7 +12,9 @@ OPTIMUM = 2.658559
 def main(swarms=256, steps=500):
     def success_rate(inertia, pull):
         method = hsia.Classic(max_tries=4, inertia_end=inertia, cognitive=pull, social=pull)
-        found = hsia.solve(coil_spring, jax.random.key(0), method=method, swarms=swarms, steps=steps).swarms
+        found = hsia.solve(
+            coil_spring, jax.random.key(0), method=method, swarms=swarms, steps=steps
+        ).swarms
         return jnp.mean(found.feasible & (found.objective < 1.0001 * OPTIMUM))
 
     inertias, pulls = jnp.array([0.1, 0.4, 0.7]), jnp.array([0.5, 1.0, 1.496, 2.0])

@@ -37,7 +37,9 @@ def main(steps=40):
         "height": hsia.Real(10, 60),
         "thickness": hsia.Discrete([0.5, 0.8, 1.0, 1.5, 2.0]),
     }
-    search = hsia.AskTell(variables, jax.random.key(0), cheap_inequalities=cheap_limits, steps=steps)
+    search = hsia.AskTell(
+        variables, jax.random.key(0), cheap_inequalities=cheap_limits, steps=steps
+    )
     with ThreadPoolExecutor(4) as executor:
         while designs := search.ask():
             search.tell(list(executor.map(simulate, designs)))

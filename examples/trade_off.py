@@ -33,7 +33,11 @@ def limits(x, most_weight):
 
 
 tube = hsia.Problem(
-    {"metal": hsia.Choice(METALS), "radius": hsia.Real(0.01, 0.2), "wall_mm": hsia.Discrete([1.5, 2, 3, 4, 5, 6])},
+    {
+        "metal": hsia.Choice(METALS),
+        "radius": hsia.Real(0.01, 0.2),
+        "wall_mm": hsia.Discrete([1.5, 2, 3, 4, 5, 6]),
+    },
     cost,
     limits,
 )

@@ -9,7 +9,10 @@ import hsia_jax as hsia
 
 def tube(diameter, wall):
     bore = diameter - 2 * wall
-    return {"area": np.pi / 4 * (diameter**2 - bore**2), "inertia": np.pi / 64 * (diameter**4 - bore**4)}
+    return {
+        "area": np.pi / 4 * (diameter**2 - bore**2),
+        "inertia": np.pi / 64 * (diameter**4 - bore**4),
+    }
 
 
 SIZES = [(33.7, 2.6), (42.4, 2.6), (48.3, 3.2), (60.3, 3.2), (76.1, 3.2), (60.3, 5.0), (88.9, 4.0)]

@@ -24,4 +24,12 @@ def _announce(progress):
 
 
 if __name__ == "__main__":
-    hsia.run(PROBLEM, KEY, ARGS, checkpoint=sys.argv[1], checkpoint_every=1, callback=_announce, **OPTIONS)
+    hsia.run(
+        PROBLEM,
+        KEY,
+        ARGS,
+        checkpoint=sys.argv[1],
+        checkpoint_every=1,
+        callback=_announce,
+        **OPTIONS,
+    )

@@ -30,14 +30,26 @@ def test_cheap_constraints_failures_and_no_repeats():
         "mode": hsia.Choice(["fast", "safe"]),
         "metal": hsia.Choice({"al": {"gain": 1}, "ti": {"gain": 2}}),
     }
-    search = hsia.AskTell(variables, KEY, cheap_inequalities=lambda x: {"room": x["n"] * x["size"] - 9}, maximize=True, steps=60)
+    search = hsia.AskTell(
+        variables,
+        KEY,
+        cheap_inequalities=lambda x: {"room": x["n"] * x["size"] - 9},
+        maximize=True,
+        steps=60,
+    )
     asked = []
     while designs := search.ask():
         assert designs == search.ask()
-        values = [x["n"] * x["size"] * x["metal"]["gain"] if x["mode"] == "safe" else math.nan for x in designs]
+        values = [
+            x["n"] * x["size"] * x["metal"]["gain"] if x["mode"] == "safe" else math.nan
+            for x in designs
+        ]
         search.tell(values, {"count": np.array([x["n"] - 11 for x in designs])})
         asked += designs
-    assert all(x["n"] * x["size"] <= 9 and type(x["n"]) is int and x["size"] in (0.1, 0.7, 1.3) for x in asked)
+    assert all(
+        x["n"] * x["size"] <= 9 and type(x["n"]) is int and x["size"] in (0.1, 0.7, 1.3)
+        for x in asked
+    )
     assert len(set(map(str, asked))) == len(asked) == search.evaluations
     result = search.result()
     assert result.to_dict()["x"] == {"metal": "ti", "mode": "safe", "n": 6, "size": 1.3}
@@ -53,7 +65,10 @@ def test_a_wrong_tell_leaves_the_state_whole():
     answer(search, 1)
     ones = [1.0] * len(search.ask())
     for told, words in [
-        ((ones[1:], {"area": ones}), f"{len(ones) - 1} values for `objective`.*{len(ones)} designs"),
+        (
+            (ones[1:], {"area": ones}),
+            f"{len(ones) - 1} values for `objective`.*{len(ones)} designs",
+        ),
         ((ones, {"area": [*ones, 1.0]}), "values for `inequalities`"),
         ((3.0,), "no sequence"),
         ((ones, {"other": ones}), "earlier designs had"),
@@ -77,7 +92,9 @@ def test_a_first_batch_that_fails_entirely():
 
 def test_resuming_asks_what_an_unbroken_search_would(tmp_path):
     def search(**options):
-        return hsia.AskTell(VARIABLES, KEY, checkpoint=tmp_path / "search.npz", **{"steps": 12} | options)
+        return hsia.AskTell(
+            VARIABLES, KEY, checkpoint=tmp_path / "search.npz", **{"steps": 12} | options
+        )
 
     before = answer(search(), 4)
     assert before + answer(search()) == answer(hsia.AskTell(VARIABLES, KEY, steps=12))

@@ -57,12 +57,16 @@ def test_the_cluster_example_in_two_processes():
 
 
 def test_solve_and_its_gradient_lower_for_cuda_without_the_host():
-    problem = Problem(Real(-2, 2, shape=2), lambda x, a: a * x[0], equalities=lambda x, a: x @ x - a)
+    problem = Problem(
+        Real(-2, 2, shape=2), lambda x, a: a * x[0], equalities=lambda x, a: x @ x - a
+    )
 
     def best(a):
         return hsia.solve(problem, KEY, a, swarms=4096, steps=10).objective
 
-    exported = jax.export.export(jax.jit(jax.value_and_grad(best)), platforms=["cuda"])(jnp.ones(()))
+    exported = jax.export.export(jax.jit(jax.value_and_grad(best)), platforms=["cuda"])(
+        jnp.ones(())
+    )
     text = exported.mlir_module()
     assert "callback" not in text and "xla_cpu" not in text
     assert "x32x4096x" in text and "x32x128x" not in text  # one block, not the CPU's small ones

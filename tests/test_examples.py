@@ -6,7 +6,15 @@ import numpy as np
 import pytest
 from matplotlib import pyplot
 
-from examples import design_chart, learn_discrete_choice, method_sweep, simulator, trade_off, train_through_solve, truss
+from examples import (
+    design_chart,
+    learn_discrete_choice,
+    method_sweep,
+    simulator,
+    trade_off,
+    train_through_solve,
+    truss,
+)
 
 
 @pytest.fixture
@@ -33,7 +41,9 @@ def test_truss_against_enumeration():
     forces = np.linalg.solve(truss.STRETCH.T, -40e3 * np.eye(6)[5])
     table = np.array([[row["area"], row["inertia"]] for row in truss.PROFILES.values()])
     area, inertia = np.moveaxis(table[list(itertools.product(range(7), repeat=6))], -1, 0)
-    safe = (abs(forces) <= 235 * area) & (-2 * forces * truss.LENGTHS**2 <= np.pi**2 * 210e3 * inertia)
+    safe = (abs(forces) <= 235 * area) & (
+        -2 * forces * truss.LENGTHS**2 <= np.pi**2 * 210e3 * inertia
+    )
     sag = (forces**2 * truss.LENGTHS / (210e3 * area)).sum(1) / 40e3
     lightest = (7.85e-6 * area @ truss.LENGTHS)[safe.all(1) & (sag <= 16)].min()
     assert truss.main(steps=100).objective == pytest.approx(lightest, 1e-5)

@@ -33,7 +33,12 @@ def test_spring_against_differences_of_whole_solves(float64):
     def outputs(constants):
         args = dict(zip(["load", "preload", "min_travel"], constants, strict=True))
         result = hsia.solve(problems.coil_spring, KEY, args, swarms=16, steps=200)
-        values = [result.objective, result.x["diameter"], result.x["coils"], result.inequalities["stress"]]
+        values = [
+            result.objective,
+            result.x["diameter"],
+            result.x["coils"],
+            result.inequalities["stress"],
+        ]
         return jnp.stack(values), result.differentiable
 
     at = jnp.array([1000.0, 300.0, 1.25])
@@ -46,7 +51,9 @@ def test_spring_against_differences_of_whole_solves(float64):
 
 def test_hessian_on_a_sphere(precision):
     """The greatest `a . x` on the unit sphere is `|a|`."""
-    problem = Problem(Real(-2, 2, shape=3), lambda x, a: a @ x, equalities=lambda x, a: x @ x - 1, maximize=True)
+    problem = Problem(
+        Real(-2, 2, shape=3), lambda x, a: a @ x, equalities=lambda x, a: x @ x - 1, maximize=True
+    )
     a = jnp.array([1.0, -2.0, 2.0])
     hessian = jax.hessian(lambda a: hsia.solve(problem, KEY, a, swarms=2, steps=10).objective)(a)
     rtol = 1e-3 if precision == "float32" else 1e-6
@@ -56,13 +63,17 @@ def test_hessian_on_a_sphere(precision):
 def test_every_kind_of_input(float64):
     def outputs(captured, high, price, weight):
         def cost(x, args):
-            return x["m"]["price"] * x["top"] + args["n"] * (x["free"] - captured * args["w"][0]) ** 2
+            return (
+                x["m"]["price"] * x["top"] + args["n"] * (x["free"] - captured * args["w"][0]) ** 2
+            )
 
         options = {"a": {"price": -price}, "b": {"price": 1.0}}
         variables = {"m": Choice(options), "top": Real(1, high), "free": Real(-99, 99)}
         args = {"n": 3, "w": [weight], "label": "text"}
         result = hsia.solve(Problem(variables, cost), KEY, args, **SMALL)
-        return jnp.stack([result.objective, result.x["top"], result.x["free"], result.x["m"]["price"]])
+        return jnp.stack(
+            [result.objective, result.x["top"], result.x["free"], result.x["m"]["price"]]
+        )
 
     jacobian = jax.jacfwd(lambda v: outputs(*v))(jnp.array([2.0, 5.0, 3.0, 7.0]))
     expected = [[0, -3, -5, 0], [0, 1, 0, 0], [7, 0, 0, 2], [0, 0, -1, 0]]
@@ -131,7 +142,9 @@ def test_an_undefined_instance_puts_no_nan_into_a_shared_gradient():
     problem = Problem(Real(0, 9), lambda x, a: x * jnp.sqrt(a[0] * a[1]), lambda x, a: a[0] - x)
 
     def total(shared):
-        results = jax.vmap(lambda own: hsia.solve(problem, KEY, (shared, own), **SMALL))(jnp.array([1.0, -1.0]))
+        results = jax.vmap(lambda own: hsia.solve(problem, KEY, (shared, own), **SMALL))(
+            jnp.array([1.0, -1.0])
+        )
         return jnp.sum(jnp.where(results.feasible, results.objective, 0) + results.x)
 
     assert jax.grad(total)(4.0) == pytest.approx(1.5 * 2 + 1, rel=1e-3)
@@ -140,7 +153,9 @@ def test_an_undefined_instance_puts_no_nan_into_a_shared_gradient():
 def test_the_backward_pass_does_not_grow_with_the_search():
     def residuals(swarms, steps):
         def cost(volume):
-            return hsia.solve(problems.pressure_vessel, KEY, {"volume": volume}, swarms=swarms, steps=steps).objective
+            return hsia.solve(
+                problems.pressure_vessel, KEY, {"volume": volume}, swarms=swarms, steps=steps
+            ).objective
 
         pullback = jax.eval_shape(lambda volume: jax.vjp(cost, volume)[1], 1e6)
         return sum(leaf.size for leaf in jax.tree.leaves(pullback))

@@ -44,7 +44,13 @@ def test_projection_agrees_with_scipy_on_degenerate_systems():
 def test_awkward_equalities_end_at_rounding_level():
     def balances(x, args):
         sphere = jnp.sum(x["v"] ** 2) - 3
-        return [sphere, 1e6 * sphere, 1e-6 * (x["v"][0] - x["v"][1]), 0 * sphere, jnp.sum(x["on"]) - 2]
+        return [
+            sphere,
+            1e6 * sphere,
+            1e-6 * (x["v"][0] - x["v"][1]),
+            0 * sphere,
+            jnp.sum(x["on"]) - 2,
+        ]
 
     def cost(x, args):
         return jnp.sum(x["v"]) + x["on"] @ jnp.array([3.0, 1.0, 2.0])
@@ -89,7 +95,9 @@ def test_units_do_not_change_the_success_rate():
             values = spring.inequalities(x, None)
             return values | {"stress": of_stress * values["stress"]}
 
-        tolerance = dict.fromkeys(spring.inequalities({"coils": 1, "diameter": 2, "wire": 1}, None), 1e-6)
+        tolerance = dict.fromkeys(
+            spring.inequalities({"coils": 1, "diameter": 2, "wire": 1}, None), 1e-6
+        )
         problem = Problem(
             spring.variables,
             lambda x, args: of_objective * spring.objective(x, None),
@@ -121,7 +129,9 @@ reverse_only.defvjp(lambda x: (x, None), lambda _, cotangent: (cotangent,))
 
 
 def on_the_host(x):
-    return jax.pure_callback(np.asarray, jax.ShapeDtypeStruct(x.shape, x.dtype), x, vmap_method="expand_dims")
+    return jax.pure_callback(
+        np.asarray, jax.ShapeDtypeStruct(x.shape, x.dtype), x, vmap_method="expand_dims"
+    )
 
 
 KINKS = {
@@ -130,13 +140,17 @@ KINKS = {
     "nan slope": lambda x: jnp.sum((x - 0.3) ** 2) + jnp.sqrt(0 * x[0]),
     "wrong slope": lambda x: jnp.sum((misleading(x) - 0.3) ** 2),
     "reverse only": lambda x: jnp.sum((reverse_only(x) - 0.3) ** 2),
-    "loop": lambda x: jax.lax.while_loop(lambda v: v > 1, lambda v: v / 2 + 0.4, jnp.sum((x - 0.3) ** 2)),
+    "loop": lambda x: jax.lax.while_loop(
+        lambda v: v > 1, lambda v: v / 2 + 0.4, jnp.sum((x - 0.3) ** 2)
+    ),
 }
 
 
 @pytest.mark.parametrize("kink", KINKS)
 def test_polish_does_no_harm_at_a_kink(kink):
-    problem = Problem(Real(-1, 1, shape=2), lambda x, args: KINKS[kink](x), lambda x, args: x[0] - 0.9)
+    problem = Problem(
+        Real(-1, 1, shape=2), lambda x, args: KINKS[kink](x), lambda x, args: x[0] - 0.9
+    )
     result = hsia.solve(problem, KEY, history=True, **SMALL)
     assert result.swarms.feasible.all() and result.objective < 1e-3
     assert np.all(result.swarms.objective <= result.history.swarm_best[:, -1] + 1e-14)
@@ -144,18 +158,25 @@ def test_polish_does_no_harm_at_a_kink(kink):
 
 def test_a_callback_is_solved_by_differences_and_has_no_derivative():
     with jax.enable_x64(False):  # callbacks run in another thread, which has JAX's global setting
-        problem = Problem(Real(0, 500), lambda x, a: on_the_host(x), lambda x, a: a - on_the_host(x) ** 2)
+        problem = Problem(
+            Real(0, 500), lambda x, a: on_the_host(x), lambda x, a: a - on_the_host(x) ** 2
+        )
         (value, result), slope = jax.value_and_grad(
-            lambda a: ((r := hsia.solve(problem, KEY, a, swarms=2, steps=30)).objective, r), has_aux=True
+            lambda a: ((r := hsia.solve(problem, KEY, a, swarms=2, steps=30)).objective, r),
+            has_aux=True,
         )(2e4)
-    assert result.feasible and np.float64(value) ** 2 >= 2e4 and value == pytest.approx(2e4**0.5, 1e-5)
+    assert (
+        result.feasible and np.float64(value) ** 2 >= 2e4 and value == pytest.approx(2e4**0.5, 1e-5)
+    )
     assert slope == 0 and not result.differentiable
 
 
 def test_many_real_variables():
     centre = np.linspace(-1, 2, 200)
     problem = Problem(
-        Real(0, 1, shape=200), lambda x, args: jnp.sum((x - centre) ** 2), lambda x, args: jnp.sum(x) - 50
+        Real(0, 1, shape=200),
+        lambda x, args: jnp.sum((x - centre) ** 2),
+        lambda x, args: jnp.sum(x) - 50,
     )
     shift = optimize.brentq(lambda s: np.clip(centre - s, 0, 1).sum() - 50, 0, 2, xtol=1e-14)
     result = hsia.solve(problem, KEY, swarms=2, steps=50)

@@ -46,7 +46,9 @@ def test_region(batch, ax):
     assert plot.region(PROBLEM, result, ("pitch", "rows"), {"area": 30.0}, ax) is ax
     expected = np.arange(1, 21)[:, None] * np.linspace(1, 9, 300) >= 30
     np.testing.assert_array_equal(ax.collections[0].get_array(), expected)
-    np.testing.assert_allclose(ax.collections[-1].get_offsets(), [[result.x["pitch"], result.x["rows"]]])
+    np.testing.assert_allclose(
+        ax.collections[-1].get_offsets(), [[result.x["pitch"], result.x["rows"]]]
+    )
     with pytest.raises(ValueError, match="pitch, rows"):
         plot.region(PROBLEM, result, ("pitch", "row"), ax=ax)
 

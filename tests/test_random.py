@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from hsia_jax.swarm.random import Noise, Purpose, fractions, swarm_words, tick
+from hsia_jax.swarm.random import Noise, Purpose, swarm_words, tick
 
-AXES = ("key", "step", "try", "purpose", "variable", "particle", "swarm")
+AXES = ("key", "step", "try", "purpose", "coefficient", "variable", "particle", "swarm")
 LEVEL = 1e-5
 
 
@@ -18,11 +18,13 @@ def bits():
 
     def draw(seed, step, attempt):
         words = swarm_words(jnp.array([0, seed], jnp.uint32), jnp.arange(32))
-        noise = Noise(words, tick(step, attempt))
-        return jnp.stack([noise.bits(purpose, 4, 32) for purpose in list(Purpose)[:4]])
+        noise, purposes = Noise(words, tick(step)), list(Purpose)[:2]
+        return jnp.array([noise.fractions(purpose, 4, 32, 2, attempt) for purpose in purposes])
 
     grid = np.meshgrid(np.arange(4), np.arange(16), np.arange(4), indexing="ij")
-    return np.asarray(jax.jit(jax.vmap(jax.vmap(jax.vmap(draw))))(*grid))
+    numbers = np.asarray(jax.jit(jax.vmap(jax.vmap(jax.vmap(draw))))(*grid), float)
+    assert 0 <= numbers.min() < 1e-5 and 1 - 1e-5 < numbers.max() <= 1
+    return (numbers * 2**20).astype(int) % 2**20
 
 
 def is_uniform(cells, count):
@@ -30,22 +32,16 @@ def is_uniform(cells, count):
     return LEVEL < chance < 1 - LEVEL
 
 
-@pytest.mark.parametrize("shift", [0, 8, 16])
+@pytest.mark.parametrize("shift", [0, 4])
 def test_bits_are_uniform(bits, shift):
     assert is_uniform((bits >> shift) & 0xFFFF, 2**16)
 
 
 @pytest.mark.parametrize("axis", AXES)
-@pytest.mark.parametrize("shift", [0, 10, 26])
+@pytest.mark.parametrize("shift", [4, 14])
 def test_neighbours_are_independent(bits, axis, shift):
     cells = np.moveaxis((bits >> shift) & 63, AXES.index(axis), 0)
     assert is_uniform(cells[0::2] * 64 + cells[1::2], 64 * 64)
-
-
-def test_fractions_of_one_word_are_independent_and_open(bits):
-    first, second = map(np.asarray, fractions(jnp.asarray(bits), 2))
-    assert 0 < first.min() < 1e-4 and 1 - 1e-4 < first.max() < 1
-    assert is_uniform((first * 64).astype(int) * 64 + (second * 64).astype(int), 64 * 64)
 
 
 def test_swarms_of_nearby_keys_never_share_words():

@@ -29,13 +29,18 @@ def test_same_key_same_bits_in_another_process(reference):
     )
     expected = f"{[leaf.tolist() for leaf in jax.tree.leaves(reference)]} False"
     assert python("-c", code, PYTHONHASHSEED="5").stdout.strip() == expected
-    assert hsia.solve(coil_spring, jax.random.key(8), **OPTIONS).evaluations != reference.evaluations
+    assert (
+        hsia.solve(coil_spring, jax.random.key(8), **OPTIONS).evaluations != reference.evaluations
+    )
 
 
 @pytest.mark.parametrize("swarms", [1, 333])
 def test_a_swarm_depends_only_on_the_key_and_its_index(reference, swarms):
     shared = slice(min(swarms, 5))
-    assert_same_bits(hsia.solve(coil_spring, KEY, swarms=swarms, steps=40).swarms[shared], reference.swarms[shared])
+    assert_same_bits(
+        hsia.solve(coil_spring, KEY, swarms=swarms, steps=40).swarms[shared],
+        reference.swarms[shared],
+    )
 
 
 def test_under_jit_scan_and_nested_vmap(reference):
@@ -51,10 +56,19 @@ def test_under_jit_scan_and_nested_vmap(reference):
 
 
 def test_instances_get_their_own_args_and_settings():
-    problem = Problem([Real(0, 9), Integer(0, 9)], lambda x, a: (x[0] - a[0]) ** 2 + (x[1] - a[1]) ** 2)
+    problem = Problem(
+        [Real(0, 9), Integer(0, 9)], lambda x, a: (x[0] - a[0]) ** 2 + (x[1] - a[1]) ** 2
+    )
 
     def solve(first, second, inertia):
-        return hsia.solve(problem, KEY, (first, second), method=hsia.Classic(inertia_end=inertia), swarms=3, steps=9)
+        return hsia.solve(
+            problem,
+            KEY,
+            (first, second),
+            method=hsia.Classic(inertia_end=inertia),
+            swarms=3,
+            steps=9,
+        )
 
     values, inertias = jnp.array([1.0, 5.0, 8.0]), jnp.array([0.1, 0.3, 0.7])
     grid = jax.vmap(jax.vmap(solve, (None, 0, 0)), (0, None, None))(values[:2], values, inertias)

@@ -79,7 +79,9 @@ def test_stops_early_and_resumes(options, status, solved, tmp_path):
 def test_a_killed_process_resumes_to_the_same_bits(solved, tmp_path):
     path, steps = tmp_path / "run.npz", [0]
     command = [sys.executable, "-m", "tests.checkpointed", path]
-    variables = environment(JAX_COMPILATION_CACHE_DIR=str(tmp_path), JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0")
+    variables = environment(
+        JAX_COMPILATION_CACHE_DIR=str(tmp_path), JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0"
+    )
     for delay in (0.0, 0.013, 0.031):
         with subprocess.Popen(command, cwd=ROOT, env=variables, stdout=subprocess.PIPE) as process:
             assert process.stdout.readline()  # it has taken steps, and saves after every one
@@ -105,7 +107,11 @@ def flip_a_byte(path):
 
 
 def other(**changes):
-    fields = {"variables": PROBLEM.variables, "objective": PROBLEM.objective, "inequalities": PROBLEM.inequalities}
+    fields = {
+        "variables": PROBLEM.variables,
+        "objective": PROBLEM.objective,
+        "inequalities": PROBLEM.inequalities,
+    }
     return {"problem": hsia.Problem(**fields | changes)}
 
 
@@ -123,7 +129,11 @@ def other(**changes):
         (None, {"args": {"area": 31.0}}, "other args: `area` was 30.0 and is now 31.0"),
         (None, {"steps": 300}, "other settings: `steps`"),
         (None, {"method": hsia.Adaptive(8, inertia=0.1)}, "other settings: `inertia`"),
-        (None, other(variables=PROBLEM.variables | {"rows": hsia.Integer(1, 9)}), "other variables"),
+        (
+            None,
+            other(variables=PROBLEM.variables | {"rows": hsia.Integer(1, 9)}),
+            "other variables",
+        ),
         (None, other(objective=lambda x, args: x["rows"]), "another objective"),
     ],
 )
@@ -164,7 +174,9 @@ def test_experiment_statistics():
     values, wins = frame.objective[frame.feasible], int(frame.success.sum())
     assert len(frame) == 40 and 0 < wins < 40 and wins == (values <= 11.22).sum()
     expected = [values.min(), values.median(), values.mean(), values.max(), values.std()]
-    assert [summary[name] for name in ("best", "median", "mean", "worst", "std")] == pytest.approx(expected, 1e-4)
+    assert [summary[name] for name in ("best", "median", "mean", "worst", "std")] == pytest.approx(
+        expected, 1e-4
+    )
     z = 1.959964  # Wilson's interval solves (rate - p)^2 = z^2 p (1 - p) / n
     roots = np.sort(np.roots([1 + z**2 / 40, -wins / 20 - z**2 / 40, (wins / 40) ** 2]))
     assert [summary["success_low"], summary["success_high"]] == pytest.approx(roots)
@@ -172,7 +184,10 @@ def test_experiment_statistics():
     i = int(frame.success.argmax())
     again = hsia.solve(PROBLEM, study.keys[i], ARGS, history=True, **options)
     assert again.objective == instance(study.results, i).objective
-    assert frame.evaluations_to_target[i] == again.history.evaluations[np.argmax(again.history.best <= 11.22)]
+    assert (
+        frame.evaluations_to_target[i]
+        == again.history.evaluations[np.argmax(again.history.best <= 11.22)]
+    )
     assert frame.evaluations_to_target.isna().equals(~frame.success)
     record = json.loads(json.dumps(study.record))
     assert record["settings"]["particles"] == 5 and record["versions"]["jax"] == jax.__version__

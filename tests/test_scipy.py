@@ -6,7 +6,15 @@ import math
 import jax
 import numpy as np
 import pytest
-from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeResult, differential_evolution, minimize, rosen
+from scipy.optimize import (
+    Bounds,
+    LinearConstraint,
+    NonlinearConstraint,
+    OptimizeResult,
+    differential_evolution,
+    minimize,
+    rosen,
+)
 
 from hsia_jax.scipy import particle_swarm
 
@@ -14,7 +22,9 @@ SQUARE = [(-2, 2)] * 2
 
 
 def test_takes_every_argument_in_scipys_order():
-    theirs = [(p.name, p.default) for p in inspect.signature(differential_evolution).parameters.values()]
+    theirs = [
+        (p.name, p.default) for p in inspect.signature(differential_evolution).parameters.values()
+    ]
     ours = [(p.name, p.default) for p in inspect.signature(particle_swarm).parameters.values()]
     assert ours[: len(theirs)] == theirs
 
@@ -40,7 +50,9 @@ def test_plain_python_in_float64_with_scipys_fields():
     np.testing.assert_allclose(ours.x, [1, 2], atol=1e-9)
     assert ours.success and ours.message == theirs.message and ours.maxcv == 0
     assert ours.nfev == counted and ours.fun == cost(ours.x, 1.25) <= theirs.fun
-    assert ours.population.shape == theirs.population.shape and ours.population_energies[0] == ours.fun
+    assert (
+        ours.population.shape == theirs.population.shape and ours.population_energies[0] == ours.fun
+    )
     assert [c.shape for c in ours.constr] == [c.shape for c in theirs.constr]
     assert not jax.config.jax_enable_x64
 
@@ -49,7 +61,10 @@ def test_rosenbrock_converges_and_repeats():
     result = particle_swarm(rosen, SQUARE, seed=3)
     assert result.success and result.nit < 1000
     np.testing.assert_allclose(result.x, 1, atol=1e-6)
-    short = [particle_swarm(rosen, SQUARE, maxiter=3, polish=False, **seed) for seed in ({"rng": 3}, {"rng": np.random.default_rng(3)}, {"rng": 4})]
+    short = [
+        particle_swarm(rosen, SQUARE, maxiter=3, polish=False, **seed)
+        for seed in ({"rng": 3}, {"rng": np.random.default_rng(3)}, {"rng": 4})
+    ]
     assert short[0].fun == short[1].fun != short[2].fun
     assert (short[0].nit, short[0].nfev, short[0].success) == (3, 4 * 30, False)
 
@@ -62,7 +77,9 @@ def test_equalities_are_met():
 
 
 def test_an_impossible_problem_is_no_success():
-    result = particle_swarm(rosen, SQUARE, constraints=LinearConstraint([1, 1], 5, 6), maxiter=30, rng=0)
+    result = particle_swarm(
+        rosen, SQUARE, constraints=LinearConstraint([1, 1], 5, 6), maxiter=30, rng=0
+    )
     assert not result.success and result.maxcv == pytest.approx(1) and "MAXCV" in result.message
 
 
@@ -75,9 +92,13 @@ def test_callbacks_disp_x0_and_a_custom_polish(capsys):
             raise StopIteration
 
     result = particle_swarm(rosen, SQUARE, callback=modern, x0=[1, 1], disp=True, rng=0)
-    assert seen == [0, 0] and result.nit == 2 and not result.success and "callback" in result.message
+    assert (
+        seen == [0, 0] and result.nit == 2 and not result.success and "callback" in result.message
+    )
     assert "step 2: f(x)= 0.0" in capsys.readouterr().out
-    result = particle_swarm(rosen, SQUARE, callback=lambda x, convergence: convergence < 1, polish=minimize, rng=0)
+    result = particle_swarm(
+        rosen, SQUARE, callback=lambda x, convergence: convergence < 1, polish=minimize, rng=0
+    )
     assert result.nit == 1 and result.fun < 1e-6
 
 

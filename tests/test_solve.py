@@ -26,7 +26,9 @@ def test_paper_problems_with_default_settings(name, precision):
     for seed in range(5):
         result = hsia.solve(problem, jax.random.key(seed))
         assert result.status == Status.SUCCESS and result.violation == 0
-        assert result.objective == pytest.approx(optimum, rel=1e-5 if precision == "float32" else 1e-8)
+        assert result.objective == pytest.approx(
+            optimum, rel=1e-5 if precision == "float32" else 1e-8
+        )
         assert result.swarms.feasible.all() and limits(result.swarms.x).max() <= 1e-6
     assert result.objective.dtype == precision and result.objective == result.swarms.objective.min()
     assert problem.objective(result.x, None) == pytest.approx(result.objective, rel=1e-6)
@@ -43,7 +45,9 @@ def test_gear_train_has_four_optima(precision):
 
 @pytest.mark.parametrize("name", ["pressure_vessel", "coil_spring"])
 def test_classic_float32_designs_are_feasible_in_float64(name):
-    swarms = hsia.solve(getattr(problems, name), KEY, method=hsia.Classic(), swarms=128, steps=600).swarms
+    swarms = hsia.solve(
+        getattr(problems, name), KEY, method=hsia.Classic(), swarms=128, steps=600
+    ).swarms
     optimum, limits = OPTIMA[name]
     assert swarms.feasible.mean() > 0.95
     assert limits(swarms.x)[:, np.asarray(swarms.feasible)].max() <= 1e-6
@@ -57,7 +61,9 @@ def test_rounding_of_large_constants_is_counted_but_exact_ties_stand():
     variables = {"t": Real(0, 50), "n": Integer(0, 2000), "d": Discrete([10.3, 12.7, 15.9])}
     problem = Problem(variables, lambda x, args: sum(x.values()), limits, maximize=True)
     result = hsia.solve(problem, KEY, method=hsia.Classic(), swarms=16, steps=300)
-    assert result.swarms.feasible.all() and result.x["n"] == 1000 and result.x["d"] == np.float32(12.7)
+    assert (
+        result.swarms.feasible.all() and result.x["n"] == 1000 and result.x["d"] == np.float32(12.7)
+    )
     assert np.all(273.15 + 2 * np.float64(result.swarms.x["t"]) - 310.7 <= 1e-6)
     assert result.x["t"] == pytest.approx(18.775, abs=1e-3)
 
@@ -92,7 +98,9 @@ def test_every_kind_of_variable_is_only_ever_legal():
     def cost(x, args):
         jax.debug.callback(seen.append, x)
         assert args["name"] == "test" and x["paint"].dtype == jnp.int32
-        squares = jnp.sum((x["bolts"] - args["settings"].shift) ** 2) + jnp.log(x["beam"][0] / 0.01) ** 2
+        squares = (
+            jnp.sum((x["bolts"] - args["settings"].shift) ** 2) + jnp.log(x["beam"][0] / 0.01) ** 2
+        )
         linear = jnp.sum(x["beam"][1]) + x["metal"]["price"] - jnp.sum(x["on"]) + x["size"]
         return squares + linear + x["fixed"] + jnp.array([2.0, 0.0, 1.0])[x["paint"]]
 
@@ -112,7 +120,10 @@ def test_every_kind_of_variable_is_only_ever_legal():
     x = jax.tree.map(lambda *values: np.array(values), *jax.device_get(seen))
     assert len(seen) > 480 and np.all(x["fixed"] == 2.5)
     assert np.isin(x["bolts"], range(-3, 4)).all() and np.isin(x["on"], [0, 1]).all()
-    assert np.isin(x["size"], np.float32([0.1, 0.3, 0.7])).all() and np.isin(x["paint"], range(3)).all()
+    assert (
+        np.isin(x["size"], np.float32([0.1, 0.3, 0.7])).all()
+        and np.isin(x["paint"], range(3)).all()
+    )
     assert np.all((x["beam"][0] >= np.float32(1e-4)) & (x["beam"][0] <= 1e4))
     assert np.all((x["beam"][1] >= [0, 1]) & (x["beam"][1] <= [1, 4]))
 
@@ -145,7 +156,10 @@ def test_start_is_never_lost():
         return jnp.where((x["x"] == 0.123456) & (x["n"] == 77777) & (x["kind"] == 2), -1.0, x["x"])
 
     variables = {"x": Real(1e-3, 1, log=True), "n": Integer(0, 10**6), "kind": Choice(list("abc"))}
-    problem, options = Problem(variables, cost), {"method": hsia.Adaptive(2), "swarms": 1, "steps": 3}
+    problem, options = (
+        Problem(variables, cost),
+        {"method": hsia.Adaptive(2), "swarms": 1, "steps": 3},
+    )
     others = [{"x": 0.5, "n": n, "kind": "a"} for n in range(3)]
     result = hsia.solve(problem, KEY, start=[*others, needle], **options)
     assert result.objective == -1 and result.to_dict()["x"] == needle
@@ -162,7 +176,9 @@ def test_new_numbers_cause_no_new_trace():
 
     def solve(key, centre, high, inertia):
         method = hsia.Classic(inertia_start=inertia)
-        return hsia.solve(Problem(Real(0, high), cost), key, {"centre": centre}, method=method, **SMALL)
+        return hsia.solve(
+            Problem(Real(0, high), cost), key, {"centre": centre}, method=method, **SMALL
+        )
 
     assert solve(jax.random.key(0), 1.0, 5, 0.9).x == pytest.approx(1, abs=1e-3)
     assert solve(jax.random.key(1), 7.0, 3.5, 1).x == 3.5
@@ -170,7 +186,12 @@ def test_new_numbers_cause_no_new_trace():
 
 
 def test_history_records_each_step_and_changes_nothing():
-    problem = Problem(Integer(0, 999, shape=3), lambda x, args: jnp.sum(x), lambda x, args: jnp.sum(x) - 2000, maximize=True)
+    problem = Problem(
+        Integer(0, 999, shape=3),
+        lambda x, args: jnp.sum(x),
+        lambda x, args: jnp.sum(x) - 2000,
+        maximize=True,
+    )
     options = {"method": hsia.Classic(10, 3), "swarms": 3, "steps": 40}
     result, plain = (hsia.solve(problem, KEY, history=on, **options) for on in (True, False))
     history = result.history

@@ -33,7 +33,9 @@ def test_classic_step_is_the_papers_equations(float64):
     particles, tries, steps = 30, 3, 10
     method = hsia.Classic(particles, tries)
     states = walk(BOWL, hsia.init(BOWL, KEY, method=method, swarms=1, steps=steps), 4)
-    x, v, best = (np.asarray(a[2, 0]) for a in (states.position, states.velocity, states.personal_best))
+    x, v, best = (
+        np.asarray(a[2, 0]) for a in (states.position, states.velocity, states.personal_best)
+    )
 
     def cost(p):
         return p[:, 0] ** 2 + (p[:, 1] - 3) ** 2 + p[:, 2]
@@ -45,8 +47,10 @@ def test_classic_step_is_the_papers_equations(float64):
     inertia = 0.9 - (0.9 - 0.4) / steps * 3  # Eq. 3
     expected, waiting, redrawn = x.copy(), np.ones(particles, bool), 0
     for attempt in range(tries):
-        noise = Noise(states._swarm.words[0].T, tick(3, attempt))
-        r1, r2 = (np.asarray(r[..., 0]).T for r in noise.fractions(Purpose.PULL, 3, particles, 2))
+        noise = Noise(states._swarm.words[0].T, tick(3))
+        r1, r2 = (
+            np.asarray(r[..., 0]).T for r in noise.fractions(Purpose.PULL, 3, particles, 2, attempt)
+        )
         moved = x + inertia * v + 1.496 * r1 * (best - x) + 1.496 * r2 * (leader - x)  # Eq. 2, 4
         moved[:, 1] = np.round(moved[:, 1])
         moved = np.clip(moved, [-5, -20, 0], [5, 20, 3])
@@ -84,7 +88,9 @@ def test_steps_then_finish_equal_solve():
     both = jax.tree.map(lambda *leaves: jnp.stack(leaves), fresh, state)
     moved, _ = jax.vmap(lambda state: hsia.step(BOWL, state))(both)
     for i, single in enumerate([fresh, state]):
-        np.testing.assert_allclose(moved.position[i], hsia.step(BOWL, single)[0].position, atol=1e-5)
+        np.testing.assert_allclose(
+            moved.position[i], hsia.step(BOWL, single)[0].position, atol=1e-5
+        )
 
 
 def test_every_allowed_value_is_equally_likely(precision):

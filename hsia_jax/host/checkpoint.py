@@ -113,4 +113,4 @@ def _difference(name: str, stored: Any, given: Any) -> str:
     if isinstance(stored, dict) and isinstance(given, dict):
         key = next(key for key in given | stored if stored.get(key, ()) != given.get(key, ()))
         return _difference(key, stored.get(key, "absent"), given.get(key, "absent"))
-    return f"`{name}` was {str(stored):.100} and is now {str(given):.100}"
+    return f"`{name}` was {stored!s:.100} and is now {given!s:.100}"

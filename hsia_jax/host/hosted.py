@@ -12,7 +12,7 @@ from ..model.pytree import PyTree
 from ..model.space import Box, Space
 from ..swarm import ranking
 from ..swarm.method import Method, Trial
-from ..swarm.random import Noise, key_words, swarm_words, tick
+from ..swarm.random import key_words, swarm_words
 from ..swarm.state import Clock, Design, Swarm
 from ..swarm.step import accept, first_positions, first_swarm
 
@@ -56,9 +56,9 @@ def _begin(space: Space, method: Method, words: Array, *evaluated: Array) -> Swa
 def _draw(
     space: Space, method: Method, swarm: Swarm, clock: Clock, attempt: Array
 ) -> tuple[Array, Array]:
-    box, noise = Box.of(space), Noise(swarm.words, tick(clock.step, attempt))
+    box = Box.of(space)
     aim, allowed = method.aim(box, swarm, clock)
-    return method.draw(box, swarm, aim, noise, attempt)[..., 0].T, allowed[:, 0]
+    return method.draw(box, swarm, aim, attempt)[..., 0].T, allowed[:, 0]
 
 
 @compiled

@@ -30,6 +30,10 @@ def pin(x: Array) -> Array:
     return lax.platform_dependent(x, cpu=divide_by_one, default=lambda x: x)
 
 
+def _row(x: Array, i: Array, axis: int = 0) -> Array:
+    return lax.dynamic_index_in_dim(x, i, axis, keepdims=False, allow_negative_indices=False)
+
+
 def pinned(condition: Array) -> Array:
     return pin(condition.astype(float)) > 0
 
@@ -42,12 +46,28 @@ def total(x: Array, axis: int = 0) -> Array:
 
     def add_rows(x: Array) -> Array:
         def add(i: Array, held: Array) -> Array:
-            return held + lax.dynamic_index_in_dim(x, i, axis, False, allow_negative_indices=False)
+            return held + _row(x, i, axis)
 
         zeros = jnp.zeros(x.shape[:axis] + x.shape[axis + 1 :], x.dtype)
         return lax.fori_loop(0, x.shape[axis], add, zeros, unroll=8) if x.size else zeros
 
     return lax.platform_dependent(x, cpu=add_rows, default=lambda x: jnp.sum(x, axis))
+
+
+def may_exceed(x: Array, limit: Array) -> Array:
+    """False only if every entry is within the limit: the condition of a masked loop.
+
+    A CPU stops at the first row that settles it. A GPU is told yes without looking, because in a
+    large batch that is the answer anyway, and its host then has no condition to wait for.
+    """
+
+    def search_rows(x: Array, limit: Array) -> Array:
+        def settles(i: Array) -> Array:
+            return (i == len(x)) | ~jnp.all(_row(x, i) <= limit)
+
+        return lax.while_loop(lambda i: ~settles(i), lambda i: i + 1, jnp.int32(0)) < len(x)
+
+    return lax.platform_dependent(x, limit, cpu=search_rows, default=lambda *_: jnp.array(True))
 
 
 @jax.jit
@@ -65,10 +85,12 @@ def first_least(major: Array, minor: Array) -> Array:
 
     def row_by_row(*keys: Array) -> Array:
         def compare(i: Array, held: Array) -> Array:
-            new = [lax.dynamic_index_in_dim(k, i, 0, False, allow_negative_indices=False) for k in keys]
+            new = [_row(k, i) for k in keys]
             return jnp.stack(lesser(list(held), (*new, lax.full_like(new[0], i))))
 
-        return lax.fori_loop(0, len(major), compare, jnp.full((3, *major.shape[1:]), jnp.inf, major.dtype))[2]
+        return lax.fori_loop(
+            0, len(major), compare, jnp.full((3, *major.shape[1:]), jnp.inf, major.dtype)
+        )[2]
 
     return lax.platform_dependent(major, minor, cpu=row_by_row, default=by_reduction)
 
@@ -90,6 +112,15 @@ def clip(x: Array, low: Array | float, high: Array | float) -> Array:
     """`jnp.clip` in a quarter of the instructions, because it sends NaN to `low`."""
     x = jnp.where(x > low, x, low)
     return jnp.where(x < high, x, high)
+
+
+def overwrite(condition: Array, new: Array, old: Array) -> Array:
+    """`jnp.where` for an array that is updated in place, and holds no NaN.
+
+    The idle comparison stops LLVM from using masked stores, which are very slow on AMD processors.
+    """
+    chosen = jnp.where(condition, new, old)
+    return jnp.where(chosen > -jnp.inf, chosen, -jnp.inf)
 
 
 def pack(rows: Sequence[Array]) -> Array:

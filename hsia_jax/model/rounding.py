@@ -19,9 +19,7 @@ from .model import Model
 # Errors are counted in units of epsilon, twice what one rounding can cost. None means exact.
 _Pair = tuple[Any, Any]
 _COPIES = frozenset(
-    "abs broadcast_in_dim concatenate copy dynamic_slice dynamic_update_slice gather max min neg "
-    "pad reduce_max reduce_min reshape rev select_n slice split squeeze stack transpose unstack "
-    "convert_element_type".split()
+    ["abs", "broadcast_in_dim", "concatenate", "copy", "dynamic_slice", "dynamic_update_slice", "gather", "max", "min", "neg", "pad", "reduce_max", "reduce_min", "reshape", "rev", "select_n", "slice", "split", "squeeze", "stack", "transpose", "unstack", "convert_element_type"]
 )
 _ACCUMULATORS = frozenset({"cumsum", "dot_general", "reduce_sum"})
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}

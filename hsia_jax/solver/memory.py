@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import jax
 
-_CACHE_BYTES = 2**20  # a CPU block's working set; larger ones fall out of the cache
-_LARGEST_CPU_BLOCK = 128
+_CACHE_BYTES = 2**21  # a CPU block's working set; larger ones fall out of the cache
+_LARGEST_CPU_BLOCK = 256
 _VECTOR = 8  # swarms are the vector axis, so blocks are a multiple of this
 _DEVICE_BLOCK_BYTES = 2**33
 

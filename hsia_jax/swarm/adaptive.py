@@ -1,7 +1,7 @@
 """The default method: the paper's swarm, with a mix of moves and restarts that adapt."""
 
 import dataclasses
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -43,6 +43,8 @@ class _Recipe(NamedTuple):
     stride: Array  # zero if it flies
     crossover: Array
     guide: Array  # 0: none, 1 and 2: a neighbour, 3: the leader
+    pairing: Array  # random bits that choose the partners
+    noise: Noise
 
 
 @register
@@ -100,27 +102,24 @@ class Adaptive(Method):
     def _neighbours(self, designs: Design) -> tuple[Design, Design]:
         return Design(turned(designs.rows, 1)), Design(turned(designs.rows, -1))
 
-    def _recipe(self, swarm: Swarm, clock: Clock) -> _Recipe:
-        memory, own, count = swarm.memory, swarm.personal_best, self.particles
+    def aim(self, box: Box, swarm: Swarm, clock: Clock) -> tuple[_Recipe, Array]:
+        memory, own = swarm.memory, swarm.personal_best
         noise = Noise(swarm.words, tick(clock.step))
-        kind, length, crossover, follow = (
-            f[0] for f in noise.fractions(Purpose.RECIPE, 1, count, 4)
-        )
+        draws = noise.fractions(Purpose.RECIPE, 1, self.particles, 4)
+        kind, length, crossover, follow = (draw[0] for draw in draws)
         left, right = self._neighbours(own)
         to_left = beats(left, own, memory.slack) & ~beats(right, left, memory.slack)
         guide = jnp.where(to_left, 1, jnp.where(beats(right, own, memory.slack), 2.0, 0.0))
         guide = jnp.where(follow < self._following, 3, jnp.where(follow < 0.8, guide, 0))
         stride = jnp.where(kind < memory.fly_share, 0, memory.stride * (0.6 + 0.8 * length))
-        return _Recipe(*pin(jnp.stack([stride, self._least_crossover + crossover, guide])))
+        stride, crossover, guide = pin(
+            jnp.stack([stride, self._least_crossover + crossover, guide])
+        )
+        allowed = jnp.where((swarm.violation > 0) | memory.restarting, jnp.inf, 0.0)
+        return _Recipe(stride, crossover, guide, tick(clock.step, 1), noise), allowed
 
-    def aim(self, box: Box, swarm: Swarm, clock: Clock) -> tuple[tuple[_Recipe, Array], Array]:
-        free = (swarm.violation > 0) | swarm.memory.restarting
-        return (self._recipe(swarm, clock), tick(clock.step, -1)), jnp.where(free, jnp.inf, 0.0)
-
-    def draw(
-        self, box: Box, swarm: Swarm, aim: tuple[_Recipe, Array], noise: Noise, attempt: Array
-    ) -> Array:
-        (recipe, pairing), space, memory = aim, box.space, swarm.memory
+    def draw(self, box: Box, swarm: Swarm, aim: _Recipe, attempt: Any) -> Array:
+        recipe, pairing, noise, space, memory = aim, aim.pairing, aim.noise, box.space, swarm.memory
         own = box.warp(swarm.personal_best.position)
         guide = jnp.where(recipe.guide == 3, box.warp(memory.leader.position), own)
         for code, shift in ((1, 1), (2, -1)):
@@ -133,14 +132,14 @@ class Adaptive(Method):
             first + 1 + ((pairing >> 16) % others).astype(jnp.int32),
         )
 
-        r1, r2 = noise.fractions(Purpose.PULL, *own.shape[:2], 2)
+        r1, r2 = noise.fractions(Purpose.PULL, *own.shape[:2], 2, attempt)
         strides = recipe.stride > 0
         difference = recipe.stride * (guide - own + partner - turned(own, second))
-        position, pulls = box.warp(swarm.position), (self.attraction * r1, self.attraction * r2)
-        flight = fly(position, self.inertia * swarm.velocity, pulls, (own, guide))
+        position, momentum = box.warp(swarm.position), self.inertia * swarm.velocity
+        flight = fly(position, momentum, (own, guide), [self.attraction] * 2, (r1, r2))
         target = jnp.where(strides, own + jnp.where(r1 < recipe.crossover, difference, 0), flight)
         if self.max_tries > 1:
-            target = own + (target - own) * jnp.exp2(-attempt.astype(float))
+            target = own + (target - own) * jnp.exp2(-jnp.asarray(attempt, float))
 
         rate = self._hops / max(int(space.whole.sum()), 1)
         hops = strides & (r2 < rate)
@@ -150,7 +149,7 @@ class Adaptive(Method):
 
         def choose() -> Array:
             theirs = jnp.where(strides & (r1 < 0.5), partner, guide)
-            return inherit(box, noise, own, theirs, recipe.crossover / 2, rate)
+            return inherit(box, noise, attempt, own, theirs, recipe.crossover / 2, rate)
 
         target = select(space.unordered, choose, target)
         return box.land(jnp.where(memory.restarting, anywhere(box, r1), target))
@@ -164,7 +163,7 @@ class Adaptive(Method):
         progress = nearer | (cheaper & (top.violation <= held.violation)) | memory.restarting
         dials = self._adapt(memory, trial, old, improved, progress[0])
         return swarm._replace(
-            velocity=jnp.where(memory.restarting, 0, swarm.velocity),
+            velocity=swarm.velocity * (~memory.restarting).astype(float),
             personal_best=replace(improved | memory.restarting, new, old),
             best=Design(jnp.where(beats(top, swarm.best), top.rows, swarm.best.rows)),
             memory=Memory(
@@ -177,7 +176,7 @@ class Adaptive(Method):
     ) -> Array:
         # Short moves improve on a personal best too easily, so a success must beat its neighbours.
         left, right = (beats(trial.design, side, memory.slack) for side in self._neighbours(old))
-        success, stride = (improved & left & right).astype(float), trial.aim[0].stride
+        success, stride = (improved & left & right).astype(float), trial.aim.stride
         inside = (old.violation <= memory.slack).astype(float)
         terms = [
             success,

@@ -1,6 +1,7 @@
 """The method of Guo, Hu, Ye and Cao (2004)."""
 
 import dataclasses
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from chex import Numeric
@@ -10,11 +11,17 @@ from ..model.pytree import register, static
 from ..model.space import Box, select
 from .method import Method, Trial
 from .moves import fly, inherit
-from .random import Noise, Purpose
+from .random import Noise, Purpose, fractions, tick
 from .ranking import beats, leader, replace
 from .state import Clock, Swarm
 
 _NOVELTY = 0.25  # times the inertia: how often a `Choice` tries an option that it did not inherit
+
+
+class _Aim(NamedTuple):
+    seeds: Array  # hashed once for all the tries
+    noise: Noise
+    inertia: Array
 
 
 @register
@@ -43,24 +50,27 @@ class Classic(Method):
 
     polish = False
 
-    def aim(self, box: Box, swarm: Swarm, clock: Clock) -> tuple[Array, Array]:
+    def aim(self, box: Box, swarm: Swarm, clock: Clock) -> tuple[_Aim, Array]:
         inertia = self.inertia_start - (self.inertia_start - self.inertia_end) * clock.progress
-        return inertia, jnp.where(swarm.violation > 0, jnp.inf, 0.0)
+        noise = Noise(swarm.words, tick(clock.step))
+        aim = _Aim(noise.bits(Purpose.PULL, *swarm.position.shape[:2]), noise, inertia)
+        return aim, jnp.where(swarm.violation > 0, jnp.inf, 0.0)
 
-    def draw(self, box: Box, swarm: Swarm, aim: Array, noise: Noise, attempt: Array) -> Array:
-        inertia = aim
-        position, own_best, swarm_best = map(
-            box.warp, (swarm.position, swarm.personal_best.position, swarm.best.position)
-        )
-        r1, r2 = noise.fractions(Purpose.PULL, *position.shape[:2], 2)
-        cognitive, social = self.cognitive * r1, self.social * r2
+    def draw(self, box: Box, swarm: Swarm, aim: _Aim, attempt: Any) -> Array:
+        r1, r2 = fractions(aim.seeds, 2, attempt)
+        bests = (swarm.personal_best.position, swarm.best.position)
+        coefficients = (self.cognitive, self.social)
         target = fly(
-            position, inertia * swarm.velocity, (cognitive, social), (own_best, swarm_best)
+            box.warp(swarm.position),
+            aim.inertia * swarm.velocity,
+            map(box.warp, bests),
+            coefficients,
+            (r1, r2),
         )
 
         def choose() -> Array:
-            share = social / (cognitive + social)
-            return inherit(box, noise, own_best, swarm_best, share, _NOVELTY * inertia)
+            share = self.social * r2 / (self.cognitive * r1 + self.social * r2)
+            return inherit(box, aim.noise, attempt, *bests, share, _NOVELTY * aim.inertia)
 
         return box.land(select(box.space.unordered, choose, target))
 

@@ -1,9 +1,11 @@
 """The ways in which a particle can move. Arrays are `(variables, particles, swarms)`."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from chex import Numeric
 from jax import Array
 
 from ..model.lanes import clip, pin
@@ -36,19 +38,32 @@ def anywhere(box: Box, fraction: Array) -> Array:
 
 
 def inherit(
-    box: Box, noise: Noise, own: Array, theirs: Array, share: Array, novelty: Array | float
+    box: Box,
+    noise: Noise,
+    attempt: Any,
+    own: Array,
+    theirs: Array,
+    share: Array,
+    novelty: Array | float,
 ) -> Array:
     """The move of a `Choice`: keep an option, copy one or draw any. Nothing lies between them."""
-    copy, novel = noise.fractions(Purpose.CHOICE, *own.shape[:2], 2)
-    (fraction,) = noise.fractions(Purpose.SCATTER, *own.shape[:2], 1)
+    copy, novel = noise.fractions(Purpose.CHOICE, *own.shape[:2], 2, attempt)
+    (fraction,) = noise.fractions(Purpose.SCATTER, *own.shape[:2], 1, attempt)
     return jnp.where(novel < novelty, anywhere(box, fraction), jnp.where(copy < share, theirs, own))
 
 
-def fly(position: Array, momentum: Array, pulls: Sequence[Array], bests: Sequence[Array]) -> Array:
+def fly(
+    position: Array,
+    momentum: Array,
+    bests: Iterable[Array],
+    coefficients: Iterable[Numeric],
+    draws: Iterable[Array],
+) -> Array:
     """Eq. 2 and 4 of the paper: keep some velocity, and be pulled toward each best."""
-    for pull, best in zip(pulls, bests, strict=True):
-        momentum = momentum + pull * (best - position)
-    return position + momentum
+    target = position + momentum
+    for best, coefficient, draw in zip(bests, coefficients, draws, strict=True):
+        target += draw * (coefficient * (best - position))  # only the draw changes between tries
+    return target
 
 
 def hop(box: Box, position: Array, up: Array) -> Array:

@@ -1,7 +1,8 @@
 """Counter-based random numbers that fuse into the move that uses them.
 
 Threefry costs more on a CPU than all the rest of a step. Here each swarm gets two words from the
-key and its index, and a number is a hash of (words, step, try, purpose, variable, particle). The
+key and its index, and a seed is a hash of (words, step, purpose, variable, particle). The few
+numbers that the tries of one move need come from that seed by a multiplicative congruence. The
 generator is statistical, not cryptographic.
 """
 
@@ -17,6 +18,7 @@ from ..model.pytree import float_type
 
 _WORD = np.uint32
 _GOLDEN = _WORD(0x9E3779B9)
+_MULTIPLIER = 0x93D765DD
 
 
 class Purpose(enum.IntEnum):
@@ -68,15 +70,13 @@ def swarm_words(key: Array, index: Array) -> Array:
     return jnp.stack([left, right])
 
 
-def tick(step: Any, attempt: Any = 0) -> Array:
-    """A hash of the time, the same for every swarm."""
-    return _mix(
-        _mix(jnp.asarray(step).astype(_WORD) + _GOLDEN) + jnp.asarray(attempt).astype(_WORD)
-    )
+def tick(step: Any, stream: Any = 0) -> Array:
+    """A hash of the step, the same for every swarm."""
+    return _mix(_mix(jnp.asarray(step).astype(_WORD) + _GOLDEN) + jnp.asarray(stream).astype(_WORD))
 
 
 class Noise(NamedTuple):
-    """The random numbers of one try of one step."""
+    """The random numbers of one step."""
 
     words: Array
     time: Array
@@ -87,8 +87,10 @@ class Noise(NamedTuple):
         counter = (cell * _WORD(len(Purpose)) + _WORD(purpose)) * _GOLDEN
         return _mix(self.words[0] + (self.time + counter), self.words[1] + self.time * _GOLDEN)
 
-    def fractions(self, purpose: Purpose, rows: int, lanes: int, count: int) -> list[Array]:
-        return fractions(self.bits(purpose, rows, lanes), count)
+    def fractions(
+        self, purpose: Purpose, rows: int, lanes: int, count: int, attempt: Any = 0
+    ) -> list[Array]:
+        return fractions(self.bits(purpose, rows, lanes), count, attempt)
 
     def wide_bits(self, rows: int, lanes: int) -> Array:
         """As many random bits as the float type has, for draws that must reach every value."""
@@ -99,8 +101,23 @@ class Noise(NamedTuple):
         return high.astype(np.uint64) << 32 | low.astype(np.uint64)
 
 
-def fractions(bits: Array, count: int) -> list[Array]:
-    """Cut each word into `count` uniform numbers in (0, 1). Coefficients need few bits."""
-    width = min(32 // count, 23)
-    fields = ((bits >> _WORD(i * width)) & _WORD(2**width - 1) for i in range(count))
-    return [(field.astype(np.int32).astype(float_type()) + 0.5) * 2.0**-width for field in fields]
+def fractions(seeds: Array, count: int, attempt: Any = 0) -> list[Array]:
+    """`count` uniform numbers in [0, 1] from each seed, and other ones for each `attempt`.
+
+    They share the seed's 32 bits, which is plenty for coefficients, at one multiplication each.
+    """
+    powers = [pow(_MULTIPLIER, k, 2**32) for k in range(count + 1)]
+    skip = jnp.asarray(_power(powers[-1], attempt))
+    words = (seeds * (skip * _WORD(power)) for power in powers[:-1])
+    return [
+        lax.bitcast_convert_type(w, np.int32).astype(float_type()) * 2.0**-32 + 0.5 for w in words
+    ]
+
+
+def _power(base: int, exponent: Any) -> Any:
+    """Modulo 2**32, by repeated squaring. The sequence repeats after 2**16 tries."""
+    if isinstance(exponent, int):
+        return _WORD(pow(base, exponent, 2**32))
+    squares = np.array([pow(base, 2**k, 2**32) for k in range(16)], _WORD)
+    chosen = (exponent.astype(_WORD) >> np.arange(16, dtype=_WORD)) & 1 > 0
+    return jnp.prod(jnp.where(chosen, squares, _WORD(1)), dtype=_WORD)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..model.lanes import first_least, pick, pinned, total
+from ..model.lanes import first_least, overwrite, pick, pinned, total
 from .state import Design
 
 
@@ -48,7 +48,7 @@ def beats(new: Design, old: Design, slack: Array | float = 0.0) -> Array:
 
 def replace(condition: Array, new: Design, old: Design) -> Design:
     # With the condition stored first, XLA can overwrite `old` in place.
-    return Design(jnp.where(pinned(condition), new.rows, old.rows))
+    return Design(overwrite(pinned(condition), new.rows, old.rows))
 
 
 def leader(designs: Design, slack: Array | float = 0.0) -> Design:

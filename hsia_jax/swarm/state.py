@@ -19,8 +19,9 @@ class Design(NamedTuple):
     @classmethod
     def of(cls, position: Array, objective: Array, violation: Array) -> "Design":
         """A failed evaluation gets infinite objective and violation, so NaN goes no further."""
-        defined = jnp.isfinite(objective) & (violation < jnp.inf)
-        scores = [pin(jnp.where(defined, score, jnp.inf))[None] for score in (objective, violation)]
+        objective = pin(jnp.where(jnp.abs(objective) < jnp.inf, objective, jnp.inf))
+        defined = (objective < jnp.inf) & (violation < jnp.inf)
+        scores = [jnp.where(defined, score, jnp.inf)[None] for score in (objective, violation)]
         return cls(jnp.concatenate([position, *scores]))
 
     @property

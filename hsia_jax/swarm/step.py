@@ -1,12 +1,12 @@
 """The swarm step that every method and every driver shares."""
 
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..model.lanes import pack, pin, total
+from ..model.lanes import may_exceed, overwrite, pack, pin, total
 from ..model.model import Batch, Model
 from ..model.space import Box
 from . import ranking
@@ -73,60 +73,58 @@ def _violation(batch: Batch, weights: Array, position: Array) -> Array:
     return ranking.violation(excesses, layout.split(weights), position.shape[1:])
 
 
+class _Tries(NamedTuple):
+    attempt: Any
+    position: Array
+    violation: Array
+    draws: Array  # for each particle: those made, and the next if it needs one
+    repairs: Array  # evaluations, for each swarm
+
+
 def _resample(
     batch: Batch, method: Method, swarm: Swarm, clock: Clock, repair: Repair | None
-) -> tuple[Trial, Array, Array]:
-    """Draw each particle's move until it is acceptable. Also count the draws and the repairs."""
-    box = batch.box
+) -> tuple[Trial, _Tries]:
+    """Draw each particle's move until it is acceptable, at most `max_tries` times."""
+    box, max_tries = batch.box, method.max_tries if batch.model.layout.size else 1
     aim, allowed = method.aim(box, swarm, clock)
 
-    def redraw(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        attempt, position, violation, waiting, draws, repairs = carry
-        noise = Noise(swarm.words, tick(clock.step, attempt))
-        rejected = ~(violation <= allowed)
-        drawn = method.draw(box, swarm, aim, noise, attempt)
+    def redraw(tries: _Tries) -> _Tries:
+        waiting = tries.draws > jnp.asarray(tries.attempt, float)
+        drawn, repairs = method.draw(box, swarm, aim, tries.attempt), 0.0
         if repair is not None:
-            drawn, cost = repair(drawn, rejected)
-            repairs += cost
-        position = pin(jnp.where(rejected, drawn, position))
+            drawn, repairs = repair(drawn, waiting)
+        position = pin(overwrite(waiting, drawn, tries.position))
         violation = pin(_violation(batch, swarm.weights, position))
-        still_waiting = total((violation > allowed).astype(float))
-        return attempt + 1, position, violation, still_waiting, draws + waiting, repairs
-
-    def unfinished(carry: tuple[Array, ...]) -> Array:
-        attempt, _, _, waiting, _, _ = carry
-        # One condition for the whole block: a condition for each swarm would put a select on
-        # every carried array. A GPU always runs to the limit, so its host reads no condition.
-        anyone = lax.platform_dependent(
-            waiting, cpu=lambda waiting: jnp.max(waiting) > 0, default=lambda _: jnp.array(True)
+        again = (violation > allowed) & (tries.attempt + 1 < max_tries)
+        return _Tries(
+            attempt=tries.attempt + 1,
+            position=position,
+            violation=violation,
+            draws=tries.draws + again.astype(float),
+            repairs=tries.repairs + repairs,
         )
-        return (attempt < method.max_tries) & anyone
 
-    none = jnp.zeros_like(swarm.evaluations)
-    carry: tuple[Array, ...] = (
-        jnp.int32(0),
-        swarm.position,
-        jnp.full_like(allowed, jnp.nan),
-        none + method.particles,
-        none,
-        none,
-    )
-    if method.max_tries == 1 or not batch.model.layout.size:
-        carry = redraw(carry)
+    def unfinished(tries: _Tries) -> Array:
+        # One condition for the block: one for each swarm would put a select on every array.
+        return (tries.attempt < max_tries) & may_exceed(tries.draws, tries.attempt.astype(float))
+
+    nothing = jnp.zeros_like(allowed)
+    tries = _Tries(0, swarm.position, nothing, nothing + 1, nothing[0])
+    if max_tries == 1:
+        tries = redraw(tries)
     else:
-        carry = lax.while_loop(unfinished, redraw, carry)
-    _, position, violation, _, draws, repairs = carry
-    design = Design.of(position, batch.map(Model.objective, position), violation)
-    return Trial(design, design.violation <= allowed, aim), draws, repairs
+        tries = lax.while_loop(unfinished, redraw, tries._replace(attempt=jnp.int32(0)))
+    design = Design.of(tries.position, batch.map(Model.objective, tries.position), tries.violation)
+    return Trial(design, design.violation <= allowed, aim), tries
 
 
 def accept(box: Box, method: Method, swarm: Swarm, trial: Trial) -> Swarm:
     """Move the particles whose trial was accepted. The others stop where they are."""
-    position = jnp.where(trial.accepted, trial.design.position, swarm.position)
+    position = overwrite(trial.accepted, trial.design.position, swarm.position)
     moved = swarm._replace(
         position=position,
         velocity=box.warp(position) - box.warp(swarm.position),
-        violation=jnp.where(trial.accepted, trial.design.violation, swarm.violation),
+        violation=overwrite(trial.accepted, trial.design.violation, swarm.violation),
     )
     return method.learn(moved, trial)
 
@@ -134,9 +132,10 @@ def accept(box: Box, method: Method, swarm: Swarm, trial: Trial) -> Swarm:
 def step(
     batch: Batch, method: Method, swarm: Swarm, clock: Clock, repair: Repair | None
 ) -> tuple[Swarm, Info]:
-    trial, draws, repairs = _resample(batch, method, swarm, clock, repair)
+    trial, tries = _resample(batch, method, swarm, clock, repair)
     swarm = accept(batch.box, method, swarm, trial)
-    swarm = swarm._replace(evaluations=swarm.evaluations + draws + repairs)
+    draws = total(tries.draws)
+    swarm = swarm._replace(evaluations=swarm.evaluations + draws + tries.repairs)
     best = jnp.where(swarm.best.violation[0] == 0, swarm.best.objective[0], jnp.inf)
     return swarm, Info(
         best=-best if batch.model.maximize else best,
