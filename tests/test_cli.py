@@ -13,7 +13,9 @@ MODEL = """
 import hsia_jax as hsia
 print("loading")
 args = {"least": 3.0}
-shelf = hsia.Problem({"n": hsia.Integer(0, 9)}, lambda x, a: x["n"], lambda x, a: {"enough": a["least"] - x["n"]})
+shelf = hsia.Problem(
+    {"n": hsia.Integer(0, 9)}, lambda x, a: x["n"], lambda x, a: {"enough": a["least"] - x["n"]}
+)
 untraceable = hsia.Problem(hsia.Real(0, 1), lambda x, a: float(x))
 """
 
@@ -42,7 +44,8 @@ def test_paper(hsia):
 
 def test_module_with_a_cache_a_checkpoint_and_a_plot(tmp_path):
     (tmp_path / "model.py").write_text(MODEL)
-    line = "solve model.py:shelf --json --arg least=4.5 --method classic --swarms 2 --steps 9 --seed 3 --float64 --checkpoint c.npz --plot p.png --time-limit 300"
+    line = "solve model.py:shelf --json --arg least=4.5 --method classic --swarms 2 --steps 9 "
+    line += "--seed 3 --float64 --checkpoint c.npz --plot p.png --time-limit 300"
     done = python("-m", "hsia_jax", *line.split(), cwd=tmp_path, XDG_CACHE_HOME=str(tmp_path))
     assert json.loads(done.stdout)["x"] == {"n": 5}
     assert (tmp_path / "c.npz").exists() and (tmp_path / "p.png").read_bytes()[1:4] == b"PNG"

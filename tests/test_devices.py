@@ -19,7 +19,8 @@ from hsia_jax.problems import coil_spring
 jax.config.update("jax_num_cpu_devices", 4)
 
 def solve(load, mesh):
-    result = hsia.solve(coil_spring, jax.random.key(0), {"load": load}, swarms=7, steps=30, mesh=mesh)
+    options = {"swarms": 7, "steps": 30, "mesh": mesh}
+    result = hsia.solve(coil_spring, jax.random.key(0), {"load": load}, **options)
     return result.objective, result.swarms
 
 loads, mesh = jnp.array([900.0, 1000.0, 1100.0]), jax.make_mesh((2, 2), ("a", "b"))
@@ -28,7 +29,7 @@ shared = solve_all.lower(loads, mesh).compile()
 (slopes, swarms), (own_slopes, own_swarms) = shared(loads), solve_all(loads, None)
 jax.tree.map(np.testing.assert_array_equal, swarms, own_swarms)
 np.testing.assert_allclose(slopes, own_slopes, 1e-4)
-lines = [line for line in shared.as_text().splitlines() if " all-" in line or " collective-" in line]
+lines = [line for line in shared.as_text().splitlines() if "channel_id=" in line]
 assert lines and not any("while" in line for line in lines)
 print(len(swarms.objective.sharding.device_set))
 """

@@ -87,18 +87,23 @@ def looped(x):
 # variables, objective, inequalities, then the objective's and the first variable's slopes at a = 2
 SMOOTH = {
     "repeated limits": (
-        [Real(0, 9)], lambda x, a: x[0] ** 2, lambda x, a: [a - x[0], 3 * (a - x[0]), a**2 - x[0] ** 2, 0 * x[0]], 4, 1
+        [Real(0, 9)],
+        lambda x, a: x[0] ** 2,
+        lambda x, a: [a - x[0], 3 * (a - x[0]), a**2 - x[0] ** 2, 0 * x[0]],
+        4,
+        1,
     ),
     "switched off": (
         [Real(0, 9), Real(0, 9), Binary(), Real(0, 1)],
         lambda x, a: x[0] + a * x[1] ** 0.6 + 50 * x[2] + x[2] * (x[3] - a) ** 2,
         lambda x, a: [a**2 - x[0] - x[1], x[1] - a * x[2]],
-        4, 4,
+        4,
+        4,
     ),
     "no real variable": ([Integer(0, 9)], lambda x, a: (x[0] - a - 0.25) ** 2, None, 0.5, 0),
     "loop": ([Real(0, 9)], lambda x, a: looped(x[0] - 3 * a) + looped(a), None, 4, 3),
     "reverse only": ([Real(0, 9)], lambda x, a: reverse_only(x[0] - 3 * a) ** 2 + a, None, 1, 3),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("case", SMOOTH)

@@ -185,9 +185,11 @@ def test_many_real_variables():
 
 
 def test_only_equalities_bring_in_repair():
-    def loops(**constraints):
-        problem = Problem(Real(0, 1, shape=2), lambda x, args: x[0], **constraints)
-        state = hsia.init(problem, KEY, swarms=1)
-        return jax.jit(hsia.step).lower(problem, state).as_text().count("stablehlo.while")
+    problem = Problem(Real(0, 1, shape=2), lambda x, args: x[0], lambda x, args: x[1] - 0.1)
 
-    assert loops(inequalities=lambda x, args: x[1]) == 0 < loops(equalities=lambda x, args: x[1])
+    def evaluations(method):
+        return hsia.step(problem, hsia.init(problem, KEY, method=method, swarms=1))[1].evaluations
+
+    assert evaluations(hsia.Adaptive(10)) == 20
+    # Each repair takes one or two Newton steps, with the values and two sweeps in each.
+    assert 20 + 30 < evaluations(hsia.Adaptive(10, repair=True)) <= 20 + 60

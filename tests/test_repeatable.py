@@ -75,6 +75,16 @@ def test_instances_get_their_own_args_and_settings():
     assert_same_bits(instance(grid, (1, 2)).swarms, solve(values[1], values[2], inertias[2]).swarms)
 
 
+def test_sums_and_products_round_alike_in_any_batch():
+    matrix = np.random.default_rng(0).normal(size=(5, 40))
+    problem = Problem(
+        Real(-1, 1, shape=40), lambda x, _: jnp.sum(jnp.sin(3 * x)), lambda x, _: matrix @ x - 1
+    )
+    few, many = (hsia.solve(problem, KEY, swarms=swarms, steps=30).swarms for swarms in (2, 150))
+    assert_same_bits(few, many[:2])
+    np.testing.assert_allclose(few.objective, np.sin(3 * np.asarray(few.x)).sum(1), 1e-5)
+
+
 def test_random_words_are_fixed_across_versions_and_precisions(precision):
     def mix(word, salt=0):
         word = ((word ^ word >> 16) * 0x21F0AAAD + salt) % 2**32

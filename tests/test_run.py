@@ -60,7 +60,7 @@ def interrupt(progress):
 @pytest.mark.parametrize(
     ("options", "status"),
     [
-        ({"target": 99.0}, Status.TARGET_REACHED),
+        ({"target": 11.001}, Status.TARGET_REACHED),
         ({"stagnation": 20}, Status.STAGNATED),
         ({"time_limit": 0}, Status.TIME_LIMIT),
         ({"callback": lambda progress: progress.step >= 30}, Status.STOPPED_BY_CALLBACK),

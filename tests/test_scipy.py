@@ -35,7 +35,7 @@ def test_plain_python_in_float64_with_scipys_fields():
     def cost(x, shift):
         assert type(x) is np.ndarray and x.dtype == np.float64 and x[1] == round(x[1])
         calls.append(1)
-        return math.sqrt(3 - x[0] - x[1]) * 0 + (x[0] - shift) ** 2 - x[1] if x[0] > -5 else 99.0
+        return math.sqrt(3 - (x[0] + x[1])) * 0 + (x[0] - shift) ** 2 - x[1] if x[0] > -5 else 99.0
 
     call = {
         "bounds": Bounds([-9, 0.5], [9, 4.5]),

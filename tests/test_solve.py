@@ -31,10 +31,10 @@ def test_paper_problems_with_default_settings(name, precision):
         )
         assert result.swarms.feasible.all() and limits(result.swarms.x).max() <= 1e-6
     assert result.objective.dtype == precision and result.objective == result.swarms.objective.min()
-    assert problem.objective(result.x, None) == pytest.approx(result.objective, rel=1e-6)
+    assert problem.objective(result.x, None) == pytest.approx(float(result.objective), rel=1e-6)
     for constraint, value in problem.inequalities(result.x, None).items():
         rounding = 0.5 if constraint in ("volume", "stress") else 1e-5
-        assert value == pytest.approx(result.inequalities[constraint], abs=rounding)
+        assert value == pytest.approx(float(result.inequalities[constraint]), abs=rounding)
 
 
 def test_gear_train_has_four_optima(precision):
@@ -145,7 +145,7 @@ def test_failure_is_a_status_and_nan_never_wins(method):
     assert batch.feasible.tolist() == [True, True, False, False, False]
     assert batch.objective[0] == pytest.approx(0.25, abs=0.1) and batch.x["b"][0] >= 0.25
     impossible = instance(batch, 2)
-    assert impossible.x["a"] == 1 and impossible.violation == pytest.approx(2)
+    assert impossible.x["a"] == pytest.approx(1) and impossible.violation == pytest.approx(2)
     assert "Broken: reach." in impossible.message and impossible.to_dict()["broken"] == ["reach"]
 
 

@@ -45,7 +45,8 @@ def _gear_tables(result: Result) -> None:
 
 def _successes(summary: dict[str, Any]) -> str:
     low, high = summary["success_low"], summary["success_high"]
-    return f"{round(summary['success_rate'] * summary['runs'])}/{summary['runs']} ({low:.0%} to {high:.0%})"
+    runs = summary["runs"]
+    return f"{round(summary['success_rate'] * runs)}/{runs} ({low:.0%} to {high:.0%})"
 
 
 def main(options: argparse.Namespace) -> int:

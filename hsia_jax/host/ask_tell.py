@@ -13,16 +13,16 @@ from ..model.problem import Problem
 from ..model.pytree import PyTree
 from ..solver.naming import Naming
 from ..solver.request import Request
-from ..solver.result import Designs, Multipliers, Result
-from ..solver.status import Status
+from ..solver.result import Result
 from ..swarm.adaptive import Adaptive
 from ..swarm.method import Method
 from ..swarm.random import check_key
 from ..swarm.state import UNEVALUATED
 from .checkpoint import Checkpoint, named
-from .hosted import HostedSwarm, compiled, excess_of, weights_of
+from .hosted import HostedSwarm, decode_all, excess_of, weights_of
 from .ledger import Ledger, by_name, flat
 from .record import describe_search
+from .told_result import result_of
 
 # Added to the violation of a design that fails a cheap constraint, whose other constraints are
 # unknown, so that it ranks below those that were evaluated.
@@ -77,7 +77,7 @@ class AskTell:
             identity = describe_search(problem, check_key(key), None, request)
         self._hosted = HostedSwarm(variables, key, method, steps, request.start)
         self._naming = Naming.of_space(self._hosted.space, Layout.of(None, None), maximize)
-        self._cheap, self._ledger = cheap_inequalities, Ledger()
+        self._cheap, self._ledger = cheap_inequalities, Ledger(*self._tolerances)
         self._proposal: tuple[np.ndarray, np.ndarray] | None = None
         self._asked = np.zeros((0, self._hosted.space.size))
 
@@ -131,47 +131,11 @@ class AskTell:
                 "No design has been told yet. Call `ask` and `tell` first; if `ask` gave none, "
                 "no design met `cheap_inequalities`, so relax them or raise `steps`."
             )
-        positions = ledger.positions(space.size)
-        values = ledger.values(positions)
-        excess = self._excess(values[:, 1:])
-        violation = np.where(np.isnan(values[:, 0]), np.inf, excess.sum(1))
-        best = np.lexsort((self._sign * values[:, 0], violation))[0]
 
-        shapes = ledger.shapes or {"inequalities": {}, "equalities": {}}
-        told = Layout.of(*({n: np.empty(s) for n, s in group.items()} for group in shapes.values()))
-        inequalities, equalities = told.unflatten(values[best, 1:])
-        cheap = self._cheap_by_name(self._designs(positions[best : best + 1])[0])
-        cheap = {f"cheap.{n}" if n in inequalities else n: value for n, value in cheap.items()}
-        layout = Layout.of(inequalities | cheap, equalities)
-        constraints = np.concatenate(
-            [np.zeros(0), *map(np.ravel, jax.tree.leaves((inequalities | cheap, equalities)))]
-        )
-        tolerance = np.where(layout.is_equality, *self._tolerances[::-1])
+        def cheap(position: np.ndarray) -> dict[str, np.ndarray]:
+            return self._cheap_by_name(self._designs(position[None])[0])
 
-        naming = Naming.of_space(space, layout, self._naming.maximize)
-        designs = Designs(
-            _decode(space, positions), values[:, 0], violation == 0, positions, naming
-        )
-        failure = Status.UNDEFINED if violation[best] == np.inf else Status.INFEASIBLE
-        return Result(
-            x=designs[best].x,
-            objective=values[best, 0],
-            feasible=violation[best] == 0,
-            violation=violation[best],
-            inequalities=inequalities | cheap,
-            equalities=equalities,
-            status=np.int32(failure if violation[best] else Status.SUCCESS),
-            evaluations=np.float64(self.evaluations),
-            multipliers=Multipliers(*layout.unflatten(np.zeros(layout.size))),
-            differentiable=np.False_,
-            swarms=designs,
-            history=None,
-            _position=positions[best],
-            _span=space.high - space.low,
-            _broken=excess_of(constraints, layout.is_equality, tolerance) > 0,
-            _active=constraints >= -tolerance,
-            _naming=naming,
-        )
+        return result_of(ledger, space, self._naming.maximize, cheap)
 
     @property
     def _sign(self) -> int:
@@ -179,7 +143,7 @@ class AskTell:
 
     def _designs(self, positions: np.ndarray) -> list[Any]:
         particles = self._hosted.method.particles  # one shape, so that decoding compiles once
-        x = _decode(self._hosted.space, np.resize(positions, (particles, positions.shape[1])))
+        x = decode_all(self._hosted.space, np.resize(positions, (particles, positions.shape[1])))
         x = jax.tree.map(lambda column: column[: len(positions)], x)
         structure = self._naming.structure
         pairs = zip(structure.flatten_up_to(x), self._naming.shown(x, positions), strict=True)
@@ -204,16 +168,12 @@ class AskTell:
         excess = excess_of(self._cheap_values(positions), np.False_, self._tolerances[0])
         return positions, excess @ self._cheap_weights
 
-    def _excess(self, values: np.ndarray) -> np.ndarray:
-        is_equality = np.repeat([False, True], self._ledger.counts)
-        return excess_of(values, is_equality, np.repeat(self._tolerances, self._ledger.counts))
-
     def _advance(self) -> None:
         assert self._proposal is not None
         (positions, screened), ledger = self._proposal, self._ledger
         values = ledger.values(positions)
         earliest = ledger.values(np.resize(ledger.positions(positions.shape[1]), positions.shape))
-        violation = self._excess(values[:, 1:]) @ weights_of(earliest[:, 1:])
+        violation = ledger.excess(values[:, 1:]) @ weights_of(earliest[:, 1:])
         self._hosted.accept(
             positions,
             np.where(screened > 0, UNEVALUATED, self._sign * values[:, 0]),
@@ -243,8 +203,3 @@ class AskTell:
             role: {name: tuple(shape) for name, shape in shapes.items()}
             for role, shapes in notes["constraints"].items()
         }
-
-
-@compiled
-def _decode(space: Any, positions: np.ndarray) -> PyTree:
-    return jax.vmap(space.decode)(positions)

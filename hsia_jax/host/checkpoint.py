@@ -96,7 +96,7 @@ class Checkpoint:
             found = arrays.get(name)
             if found is None or (found.shape, found.dtype) != (leaf.shape, leaf.dtype):
                 raise self.refusal(f"lacks an array '{name}' that fits this problem")
-        return jax.tree.structure(like).unflatten([arrays[name] for name in named(like)])
+        return jax.tree.unflatten(jax.tree.structure(like), [arrays[name] for name in named(like)])
 
     def refusal(self, cause: str, remedy: str = "Restore it from a copy") -> CheckpointError:
         return CheckpointError(

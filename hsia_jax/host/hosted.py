@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -37,7 +38,7 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 
 @compiled
 def _scatter(space: Space, method: Method, key: Array, start: Array | None) -> tuple[Array, Array]:
-    index = np.zeros(1, np.int32)
+    index = jnp.zeros(1, np.int32)
     words = swarm_words(key_words(key), index)
     seeds = None if start is None else start.T[..., None]
     return words, first_positions(Box.of(space), method.particles, words, index, seeds)[..., 0].T
@@ -49,7 +50,7 @@ def _design(position: Array, objective: Array, violation: Array) -> Design:
 
 @compiled
 def _begin(space: Space, method: Method, words: Array, *evaluated: Array) -> Swarm:
-    return first_swarm(Box.of(space), method, words, _design(*evaluated), np.zeros((0, 1, 1)))
+    return first_swarm(Box.of(space), method, words, _design(*evaluated), jnp.zeros((0, 1, 1)))
 
 
 @compiled
@@ -113,12 +114,17 @@ class HostedSwarm:
 
 
 @compiled
+def decode_all(space: Space, positions: Array) -> PyTree:
+    return jax.vmap(space.decode)(positions)
+
+
+@compiled
 def weights_of(values: Array) -> Array:
     """Weights for constraint values of shape `(designs, constraints)`."""
     return ranking.constraint_weights(values.T[..., None])[:, 0, 0]
 
 
-def excess_of(values: np.ndarray, is_equality: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
+def excess_of(values: np.ndarray, is_equality: Any, tolerance: Any) -> np.ndarray:
     """How far constraint values are beyond their tolerance. NaN is infinitely far."""
     beyond = np.maximum(np.where(is_equality, np.abs(values), values) - tolerance, 0)
     return np.where(np.isnan(beyond), np.inf, beyond)

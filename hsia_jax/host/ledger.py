@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from ..model.pytree import PyTree, path_name
+from .hosted import excess_of
 
 Shapes = dict[str, tuple[int, ...]]
 _ROOTS = {"inequalities": "g", "equalities": "h"}
@@ -56,7 +57,8 @@ def _per_design(role: str, told: Any, count: int) -> list[Any]:
 class Ledger:
     """Each evaluated position, with its objective and then its told constraints."""
 
-    def __init__(self) -> None:
+    def __init__(self, inequality_tolerance: float, equality_tolerance: float) -> None:
+        self.tolerances = inequality_tolerance, equality_tolerance
         self.rows: dict[bytes, np.ndarray] = {}
         self.shapes: dict[str, Shapes] | None = None  # known from the first that did not fail
 
@@ -70,12 +72,16 @@ class Ledger:
         return [sum(int(np.prod(s)) for s in shapes[role].values()) for role in _ROOTS]
 
     def values(self, positions: np.ndarray) -> np.ndarray:
-        """Of shape `(designs, 1 + constraints)`; NaN where a design failed or was never asked for."""
+        """Of shape `(designs, 1 + constraints)`; NaN for a failed or unknown design."""
         table = np.full((len(positions), 1 + sum(self.counts)), np.nan)
         for row, position in zip(table, positions, strict=True):
             known = self.rows.get((position + 0.0).tobytes(), row)
             row[: len(known)] = known
         return table
+
+    def excess(self, constraints: np.ndarray) -> np.ndarray:
+        is_equality = np.repeat([False, True], self.counts)
+        return excess_of(constraints, is_equality, np.repeat(self.tolerances, self.counts))
 
     def positions(self, size: int) -> np.ndarray:
         return np.frombuffer(b"".join(self.rows)).reshape(-1, size)

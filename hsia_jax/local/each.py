@@ -16,7 +16,13 @@ from ..model.tracing import equations
 
 # What XLA's single-kernel emitter is known to support. It has no scatter, sort or library call.
 _PLAIN = frozenset(
-    ["abs", "acos", "add", "add_any", "and", "argmax", "argmin", "asin", "atan", "atan2", "bitcast_convert_type", "broadcast_in_dim", "ceil", "clamp", "closed_call", "concatenate", "convert_element_type", "copy", "cos", "cosh", "custom_jvp_call", "div", "dot_general", "dynamic_slice", "dynamic_update_slice", "eq", "erf", "exp", "exp2", "expm1", "floor", "gather", "ge", "gt", "integer_pow", "iota", "is_finite", "jit", "le", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg", "not", "optimization_barrier", "or", "pad", "platform_index", "pow", "reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_prod", "reduce_sum", "rem", "reshape", "rev", "round", "rsqrt", "scan", "select_n", "shift_left", "shift_right_logical", "sign", "sin", "sinh", "slice", "split", "sqrt", "square", "squeeze", "stack", "stop_gradient", "sub", "tan", "tanh", "transpose", "unstack", "while", "xor"]
+    """abs acos add add_any and argmax argmin asin atan atan2 bitcast_convert_type broadcast_in_dim
+    ceil clamp closed_call concatenate convert_element_type copy cos cosh custom_jvp_call div
+    dynamic_slice dynamic_update_slice eq erf exp exp2 expm1 floor gather ge gt integer_pow iota
+    is_finite jit le log log1p logistic lt max min mul ne neg not optimization_barrier or pad
+    platform_index pow reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape
+    rev round rsqrt scan select_n shift_left shift_right_logical sign sin sinh slice split sqrt
+    square squeeze stack stop_gradient sub tan tanh transpose unstack while xor""".split()
 )
 _LIBRARY_SIZE = 4096  # from this many elements, XLA hands a reduction to a library
 
@@ -24,7 +30,7 @@ _LIBRARY_SIZE = 4096  # from this many elements, XLA hands a reduction to a libr
 def _fits_one_kernel(jaxpr: Any) -> bool:
     def is_plain(equation: Any) -> bool:
         name, sizes = equation.primitive.name, [v.aval.size for v in equation.invars]
-        if name == "dot_general" or name.startswith("reduce"):
+        if name.startswith("reduce"):
             return name in _PLAIN and max(sizes) < _LIBRARY_SIZE
         return name in _PLAIN
 
@@ -49,7 +55,7 @@ def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
     def kernel(filled: list[Array]) -> tuple[Any, list[Array]]:
         rest = iter(filled)
         inside = [next(rest) if jnp.size(x) else jnp.zeros(x.shape, x.dtype) for x in leaves]
-        return function(*structure.unflatten(inside)), [x.ravel()[:1] for x in filled]
+        return function(*jax.tree.unflatten(structure, inside)), [x.ravel()[:1] for x in filled]
 
     traced = kernel.trace(filled).jaxpr
     if is_traced(traced.consts) or not _fits_one_kernel(traced.jaxpr):

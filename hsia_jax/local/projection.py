@@ -31,6 +31,7 @@ class _ActiveSet(NamedTuple):
 
     point: Array
     held: Array  # the row in each slot, or -1
+    sides: Array  # 1 if that row is at its upper limit, -1 at its lower
     dual: Array  # `dual @ rows[held].T` is the identity on the occupied slots
     multipliers: Array
     incoming: Array  # the row being brought in
@@ -51,29 +52,34 @@ def project(point: Array, rows: Array, lower: Array, upper: Array) -> Projection
     shrink = jnp.where(length > 0, 1 / length, 0)
     rows = rows * shrink[:, None]
     lower, upper = (jnp.where(length > 0, limit * shrink, 0) for limit in (lower, upper))
-    noise = 16 * eps * peak(point)
+    extent, small = peak(point), eps**0.7
 
     def bring_in(active: _ActiveSet) -> _ActiveSet:
         """Move toward a violated row until it is met, or an active row must be released."""
         values = times(rows, active.point)
         gaps = values - jnp.clip(values, lower, upper)
-        gaps = jnp.where(jnp.abs(gaps) > noise + 16 * eps * jnp.abs(values), gaps, 0)
-        incoming = jnp.where(active.pending != 0, active.incoming, jnp.argmax(jnp.abs(gaps)))
-        row, gap = rows[incoming], gaps[incoming]
+        sizes = jnp.where(jnp.abs(gaps) > 16 * eps * (extent + jnp.abs(values)), jnp.abs(gaps), 0)
+        resuming = active.pending != 0
+        incoming = jnp.where(resuming, active.incoming, jnp.argmax(sizes))
+        row, gap = rows[incoming], sizes[incoming]
+        side = jnp.sign(jnp.where(resuming, active.pending, gaps[incoming]))
 
         shares = times(active.dual, row)  # the row is a sum of the active ones and a free part
         free_part = row - times(rows[active.held].T, shares)
         freedom = jnp.sum(free_part**2)
+        # A row that repeats active ones inherits their rounding errors, so it is allowed more.
+        repeats = freedom <= small**2
+        violated = resuming | (gap > jnp.where(repeats, small * (extent + peak(active.point)), 0))
 
         # An occupied slot ends the move when its multiplier reaches zero, and an empty one when
         # the row is met. The first to do so is the slot to change.
-        falling = jnp.sign(gap) * shares * jnp.sign(active.multipliers) > 64 * eps
+        falling = side * shares * active.sides > small
         release = jnp.where(falling, jnp.abs(active.multipliers / shares), jnp.inf)
-        arrive = jnp.where(freedom > eps**1.3, jnp.abs(gap) / freedom, jnp.inf)
+        arrive = jnp.where(repeats, jnp.inf, gap / freedom)
         reach = jnp.where(active.held >= 0, release, arrive)
         slot = jnp.argmin(reach)
-        moved, adding = (gap != 0) & (reach[slot] < jnp.inf), active.held[slot] < 0
-        step = jnp.where(moved, jnp.sign(gap) * reach[slot], 0)
+        moved, adding = violated & (reach[slot] < jnp.inf), active.held[slot] < 0
+        step = jnp.where(moved, side * reach[slot], 0)
         changed = moved & (jnp.arange(slots) == slot)
 
         released = active.dual[slot]
@@ -84,6 +90,7 @@ def project(point: Array, rows: Array, lower: Array, upper: Array) -> Projection
         return _ActiveSet(
             point=active.point - step * free_part,
             held=jnp.where(changed, jnp.where(adding, incoming, -1), active.held),
+            sides=jnp.where(changed, jnp.where(adding, side, 0), active.sides),
             dual=jnp.where(changed[:, None], jnp.where(adding, pivot, 0), dual),
             multipliers=jnp.where(
                 changed, jnp.where(adding, active.pending + step, 0), multipliers
@@ -91,22 +98,21 @@ def project(point: Array, rows: Array, lower: Array, upper: Array) -> Projection
             incoming=incoming,
             pending=jnp.where(adding, 0, active.pending + step),
             moves=active.moves + 1,
-            violated=gap != 0,
+            violated=violated,
             moved=moved,
         )
 
-    none, zero, yes = jnp.full(slots, -1, int), jnp.zeros((), int), jnp.array(True)
-    empty = _ActiveSet(
-        point, none, jnp.zeros((slots, size)), jnp.zeros(slots), zero, jnp.zeros(()), zero, yes, yes
-    )
+    unused, zero, yes = jnp.zeros(slots), jnp.zeros((), int), jnp.array(True)
+    no_rows, dual = jnp.full(slots, -1, int), jnp.zeros((slots, size))
+    empty = _ActiveSet(point, no_rows, unused, dual, unused, zero, jnp.zeros(()), zero, yes, yes)
     active = lax.while_loop(lambda a: a.moved & (a.moves < 6 * slots + 4), bring_in, empty)
 
     # The point has come a long way, so one correction puts it on its limits to rounding level.
-    limit = jnp.where(active.multipliers > 0, upper[active.held], lower[active.held])
-    miss = jnp.where(active.multipliers != 0, limit - times(rows[active.held], active.point), 0)
+    limit = jnp.where(active.sides > 0, upper[active.held], lower[active.held])
+    miss = jnp.where(active.held >= 0, limit - times(rows[active.held], active.point), 0)
     holds = jnp.arange(count)[:, None] == active.held
     return Projection(
-        point=active.point + times(active.dual.T, jnp.where(jnp.isfinite(miss), miss, 0)),
+        point=active.point + times(active.dual.T, miss),
         multipliers=jnp.sum(jnp.where(holds, active.multipliers, 0), 1) * shrink,
         consistent=~active.violated,
     )

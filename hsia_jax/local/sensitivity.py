@@ -88,7 +88,9 @@ class Expansion:
 
         def at(chosen: list[Array]) -> tuple[Array, ...]:
             changed = dict(zip(moving, chosen, strict=True))
-            model = structure.unflatten([changed.get(i, leaf) for i, leaf in enumerate(leaves)])
+            model = jax.tree.unflatten(
+                structure, [changed.get(i, leaf) for i, leaf in enumerate(leaves)]
+            )
             bounds = (model.space.reals(bound) for bound in (model.space.low, model.space.high))
             return *self._conditions(model, self.value), *bounds
 
@@ -140,7 +142,7 @@ def _push(
 def _data_leaves(model: Model) -> list[int]:
     """The numbers of the leaves that hold `args`, traced captured values and `Choice` tables."""
     leaves, structure = jax.tree.flatten(model)
-    numbered = structure.unflatten(range(len(leaves)))
+    numbered = jax.tree.unflatten(structure, range(len(leaves)))
     tables = [v.table for _, v, _ in numbered.space.parts() if isinstance(v, Choice)]
     captured = [i for i, varies in zip(numbered.captured, model.varies, strict=True) if varies]
     candidates = jax.tree.leaves((numbered.arguments, captured, tables))

@@ -33,7 +33,7 @@ class Goal(NamedTuple):
 
 
 class Iterate(NamedTuple):
-    count: Array
+    taken: Array  # iterations
     trial: Array  # the real variables to examine next
     value: Array  # the real variables at the last accepted point
     point: Point
@@ -53,7 +53,7 @@ def first_iterate(value: Array, constraints: int) -> Iterate:
     blank = Outcome.blank(value, constraints, size)
     slopes = jnp.zeros((constraints + 1, size))
     return Iterate(
-        count=zero,
+        taken=zero,
         trial=value,
         value=value,
         point=Point(blank.values, slopes, blank.values, blank.margins, zero),
@@ -75,7 +75,7 @@ def next_iterate(limits: Limits, reals: Reals, goal: Goal, state: Iterate, new: 
     state = _review(limits, state, new, trial)
     state = _plan(limits, state, reals._replace(value=state.value), goal)
     best = where(improved, Outcome.of(trial.value, new, state.prices), state.best)
-    return state._replace(count=state.count + 1, best=best)
+    return state._replace(taken=state.taken + 1, best=best)
 
 
 def solve_reals(model: Model, position: Array, goal: Goal) -> tuple[Outcome, Array]:
@@ -91,7 +91,7 @@ def solve_reals(model: Model, position: Array, goal: Goal) -> tuple[Outcome, Arr
 
     last = lax.while_loop(lambda state: state.working, iterate, first)
     best = last.best._replace(position=model.space.with_reals(position, last.best.position))
-    return best, last.count * (jacobian_cost(model) + 1)
+    return best, last.taken * (jacobian_cost(model) + 1)
 
 
 def _offsets(limits: Limits, point: Point | Outcome) -> Array:
@@ -115,13 +115,13 @@ def _is_best(limits: Limits, state: Iterate, new: Point) -> Array:
     charge = jnp.sum(state.penalties * (_misses(limits, best) - _misses(limits, new)))
     most = _MOST_ALLOWANCE * (jnp.abs(new.values[0]) + peak(new.slopes[0]))
     no_worse = new.values[0] <= best.values[0] + jnp.minimum(charge + _noise(state, new), most)
-    return (state.count == 0) | (new.violation < best.violation) | ((new.violation == 0) & no_worse)
+    return (state.taken == 0) | (new.violation < best.violation) | ((new.violation == 0) & no_worse)
 
 
 def _review(limits: Limits, state: Iterate, new: Point, trial: Reals) -> Iterate:
     """Accept or refuse the trial, and learn the curvature from it either way."""
     old, prices = state.point, state.prices[: len(state.penalties)]
-    first, descending, defined = state.count == 0, state.strikes < _STRIKES, new.violation < jnp.inf
+    first, descending, defined = state.taken == 0, state.strikes < _STRIKES, new.violation < jnp.inf
     rise, misses = new.values - old.values, _misses(limits, new)
     merit_rise = rise[0] + jnp.sum(state.penalties * (misses - _misses(limits, old)))
 
@@ -175,7 +175,7 @@ def _plan(limits: Limits, state: Iterate, reals: Reals, goal: Goal) -> Iterate:
     stuck = jnp.all(jnp.abs(trial - reals.value) <= grain)
     strikes = jnp.where(converged | hopeless | ~found.consistent, state.strikes + 1, 0)
     limit = jnp.where(goal.descend, 30 + 4 * min(len(trial), DENSE_LIMIT), 0)
-    strikes = pin(jnp.where(~descending | stuck | (state.count >= limit), _STRIKES, strikes))
+    strikes = pin(jnp.where(~descending | stuck | (state.taken >= limit), _STRIKES, strikes))
     restored = state.restored + (~descending).astype(float)
     curable = (
         ~hopeless & (found.consistent | (goal.cutoff == jnp.inf)) & (restored <= _RESTORING_STEPS)

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from . import sums
+from .interpreter import interpret
 from .problem import Problem
 from .pytree import PyTree, float_type, is_traced, register, static
 from .space import Box, Space
@@ -38,11 +40,11 @@ class Layout:
         inequalities = self.shapes[: self.structure.children()[0].num_leaves]
         return np.arange(self.size) >= sum(map(math.prod, inequalities))
 
-    def split(self, flat: Array) -> list[Array]:
+    def split(self, flat: Any) -> list[Any]:
         ends = np.cumsum([math.prod(shape) for shape in self.shapes], dtype=int)
         return [flat[end - math.prod(s) : end] for s, end in zip(self.shapes, ends, strict=True)]
 
-    def unflatten(self, flat: Array) -> tuple[PyTree, PyTree]:
+    def unflatten(self, flat: Any) -> tuple[PyTree, PyTree]:
         rows = zip(self.split(flat), self.shapes, strict=True)
         return self.structure.unflatten([row.reshape(shape) for row, shape in rows])
 
@@ -73,10 +75,18 @@ class Traced:
     jaxpr: Any
     captured: slice  # where its captured values lie in `Model.captured`
 
+    # These are compiled, so that JAX batches and differentiates each once however often it is used.
     @functools.cached_property
-    def function(self) -> Callable[..., list[Array]]:
-        # Compiled, so that JAX batches and differentiates it once however often it is used.
-        return jax.jit(functools.partial(jax.core.eval_jaxpr, self.jaxpr))
+    def for_one_design(self) -> Callable[..., list[Array]]:
+        return jax.jit(functools.partial(interpret, sums.for_one_design, _same, self.jaxpr))
+
+    @functools.cached_property
+    def for_lanes(self) -> Callable[..., list[Array]]:
+        return jax.jit(functools.partial(interpret, sums.for_lanes, _same, self.jaxpr))
+
+
+def _same(constant: Any) -> Any:
+    return constant
 
 
 @register
@@ -136,23 +146,23 @@ class Model:
     def inputs(self, traced: Traced, x: PyTree) -> tuple[Any, ...]:
         return self.captured[traced.captured], *jax.tree.leaves(x), *self.arguments
 
-    def _call(self, traced: Traced, x: PyTree) -> list[Array]:
-        return traced.function(*self.inputs(traced, x))
-
     def objective(self, position: Array) -> Array:
-        return self._call(self.traced_objective, self.space.decode(position))[0][0]
+        """For use in the lanes of a swarm, like `constraints`."""
+        traced = self.traced_objective
+        return traced.for_lanes(*self.inputs(traced, self.space.decode(position)))[0][0]
 
     def constraints(self, position: Array) -> list[Array]:
-        """The constraint values, as one flat array for each leaf that the user returned."""
-        return self._call(self.traced_constraints, self.space.decode(position))
-
-    def outputs(self, position: Array, reals: Array | None = None) -> list[Array]:
-        x = self.space.decode(position, reals)
-        return self._call(self.traced_objective, x) + self._call(self.traced_constraints, x)
+        """One flat array for each leaf that the user returned."""
+        traced = self.traced_constraints
+        return traced.for_lanes(*self.inputs(traced, self.space.decode(position)))
 
     def values(self, position: Array, reals: Array | None = None) -> Array:
-        """The objective followed by every constraint."""
-        return jnp.concatenate(self.outputs(position, reals))
+        """The objective of one design, followed by every constraint."""
+        x, both = (
+            self.space.decode(position, reals),
+            (self.traced_objective, self.traced_constraints),
+        )
+        return jnp.concatenate([row for t in both for row in t.for_one_design(*self.inputs(t, x))])
 
 
 def _with_derivative_modes(model: Model) -> Model:
@@ -161,7 +171,7 @@ def _with_derivative_modes(model: Model) -> Model:
     def works(jacobian: Callable[..., Any]) -> bool:
         def slopes(model: Model) -> Any:
             position = model.space.low
-            return jacobian(lambda reals: model.outputs(position, reals))(
+            return jacobian(lambda reals: model.values(position, reals))(
                 model.space.reals(position)
             )
 
@@ -204,12 +214,14 @@ class Batch:
 
         def assemble(own: list[Array]) -> Model:
             rest = iter(own)
-            return structure.unflatten([next(rest) if differs else leaf for leaf, differs in pairs])
+            return jax.tree.unflatten(
+                structure, [next(rest) if differs else leaf for leaf, differs in pairs]
+            )
 
         return [leaf for leaf, differs in pairs if differs], assemble
 
     def map(self, function: Callable[[Model, Array], Any], position: Array) -> Any:
-        """Apply `function(model, design)` to positions of shape `(variables, particles, swarms)`."""
+        """Apply `function(model, design)` over `(variables, particles, swarms)`."""
         own, assemble = self.split()
 
         def one_swarm(own: list[Array], position: Array) -> Any:

@@ -42,7 +42,7 @@ def _check_tolerance(name: str, tolerance: PyTree) -> PyTree:
         value = as_floats(leaf)
         if not is_traced(value) and not np.all(np.isfinite(value) & (value >= 0)):
             raise ValueError(f"`{name}` is {leaf}. Give a finite number, zero or more.")
-        return value
+        return value if is_traced(value) or value.ndim else float(value)
 
     return jax.tree.map(check, np.nan if tolerance is None else tolerance)
 

@@ -26,7 +26,7 @@ def register(cls: type[T]) -> type[T]:
     traced = [field.name for field in fields if field.name not in fixed]
 
     def flatten(node: T) -> tuple[list[Any], tuple[Any, ...]]:
-        children = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in traced]
+        children = [(jax.tree_util.GetAttrKey(name), _view(getattr(node, name))) for name in traced]
         return children, tuple(getattr(node, name) for name in fixed)
 
     def unflatten(structure: tuple[Any, ...], children: Any) -> T:
@@ -36,6 +36,16 @@ def register(cls: type[T]) -> type[T]:
 
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
     return cls
+
+
+def _view(child: Any) -> Any:
+    """JAX remembers the precision that it last gave a NumPy array, by the array's identity.
+
+    A new view each time lets one problem be solved in float32 and in float64.
+    """
+    if type(child) is dict:
+        return {name: _view(value) for name, value in child.items()}
+    return child.view() if type(child) is np.ndarray else child
 
 
 def assign(node: object, **fields: Any) -> None:

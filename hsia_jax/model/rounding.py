@@ -6,23 +6,50 @@ first-order error bound beside every number (running error analysis). Arithmetic
 is recognised as exact.
 """
 
-from collections.abc import Sequence
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import jaxprs_in_params
 
+from .interpreter import interpret
 from .model import Model
+from .pytree import is_traced
+from .sums import for_one_design
 
 # Errors are counted in units of epsilon, twice what one rounding can cost. None means exact.
 _Pair = tuple[Any, Any]
 _COPIES = frozenset(
-    ["abs", "broadcast_in_dim", "concatenate", "copy", "dynamic_slice", "dynamic_update_slice", "gather", "max", "min", "neg", "pad", "reduce_max", "reduce_min", "reshape", "rev", "select_n", "slice", "split", "squeeze", "stack", "transpose", "unstack", "convert_element_type"]
+    [
+        "abs",
+        "broadcast_in_dim",
+        "concatenate",
+        "copy",
+        "dynamic_slice",
+        "dynamic_update_slice",
+        "gather",
+        "max",
+        "min",
+        "neg",
+        "pad",
+        "reduce_max",
+        "reduce_min",
+        "reshape",
+        "rev",
+        "select_n",
+        "slice",
+        "split",
+        "squeeze",
+        "stack",
+        "transpose",
+        "unstack",
+        "convert_element_type",
+    ]
 )
 _ACCUMULATORS = frozenset({"cumsum", "dot_general", "reduce_sum"})
-_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
+_CUSTOM_RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
 _OPAQUE_ERROR = 32  # assumed for loops, linear solves and callbacks, relative to their result
 
 
@@ -41,7 +68,7 @@ def values_and_errors(model: Model, position: Array, reals: Array) -> tuple[Arra
     for traced in (model.traced_objective, model.traced_constraints):
         captured, *inputs = model.inputs(traced, x)
         pairs = [(v, None) if e else _stored(v) for v, e in zip(inputs, exact, strict=True)]
-        outputs += _run(traced.jaxpr, captured, pairs)
+        outputs += interpret(_apply, _constant, traced.jaxpr, captured, *pairs)
     values = jnp.concatenate([value for value, _ in outputs])
     errors = jnp.concatenate([jnp.zeros_like(v) if e is None else e for v, e in outputs])
     return values, jnp.where(jnp.isfinite(errors), errors, 0) * jnp.finfo(values.dtype).eps
@@ -64,38 +91,18 @@ def _stored(value: Any) -> _Pair:
     return value, _rounded(value) if _is_float(value) else None
 
 
-def _literal(value: Any) -> _Pair:
-    if jnp.ndim(value) or not _is_float(value):
+def _constant(value: Any) -> _Pair:
+    if is_traced(value) or jnp.ndim(value) or not _is_float(value):
         return _stored(value)
     exact = float(value).is_integer() and abs(value) < 2**24
     return value, None if exact else jax.typeof(value).dtype.type(abs(value))
 
 
-def _run(jaxpr: Any, captured: Sequence[Any], inputs: Sequence[_Pair]) -> list[_Pair]:
-    names = [*jaxpr.constvars, *jaxpr.invars]
-    known = dict(zip(names, [*map(_stored, captured), *inputs], strict=True))
-
-    def read(name: Any) -> _Pair:
-        return _literal(name.val) if isinstance(name, Literal) else known[name]
-
-    for equation in jaxpr.eqns:
-        operands = [read(name) for name in equation.invars]
-        inner = equation.params.get(_CALLS.get(equation.primitive.name))
-        if inner is not None:
-            results = _run(inner.jaxpr, inner.consts, operands)
-        else:
-            results = _apply(equation, operands)
-        known.update(zip(equation.outvars, results, strict=True))
-    return [read(name) for name in jaxpr.outvars]
-
-
-def _apply(equation: Any, operands: Sequence[_Pair]) -> list[_Pair]:
-    primitive, name = equation.primitive, equation.primitive.name
-
-    def operation(*values: Any) -> list[Array]:
-        results = primitive.bind(*values, **equation.params)
-        return list(results) if primitive.multiple_results else [results]
-
+def _apply(equation: Any, *operands: _Pair) -> list[_Pair]:
+    name, operation = equation.primitive.name, functools.partial(for_one_design, equation)
+    if name in _CUSTOM_RULES:  # such a rule concerns derivatives, not the arithmetic
+        inner = equation.params["call_jaxpr"]
+        return interpret(_apply, _constant, inner.jaxpr, inner.consts, *operands)
     values = [value for value, _ in operands]
     results = operation(*values)
     if not any(map(_is_float, results)):
@@ -117,14 +124,15 @@ def _apply(equation: Any, operands: Sequence[_Pair]) -> list[_Pair]:
             inherited = [
                 e if held is None else held + e for held, e in zip(inherited, effects, strict=True)
             ]
-    return [
-        (r, None)
-        if not _is_float(r)
-        else (r, e if e is None else jnp.broadcast_to(e, r.shape))
-        if name in _COPIES
-        else (r, _rounded(r, e))
-        for r, e in zip(results, inherited, strict=True)
-    ]
+    return [_result(name, *pair) for pair in zip(results, inherited, strict=True)]
+
+
+def _result(name: str, value: Array, inherited: Any) -> _Pair:
+    if not _is_float(value) or (name in _COPIES and inherited is None):
+        return value, None
+    if name in _COPIES:
+        return value, jnp.broadcast_to(inherited, value.shape)
+    return value, _rounded(value, inherited)
 
 
 def _effects(name: str, operation: Any, values: list[Any], i: int, error: Any) -> list[Any]:

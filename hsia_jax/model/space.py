@@ -1,6 +1,7 @@
 """The search space: designs as flat vectors of coordinates."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -83,7 +84,7 @@ class Space:
         """Stretches of coordinates that are all whole or all real."""
         whole = self.whole
         edges = [0, *(np.flatnonzero(np.diff(whole)) + 1), len(whole)]
-        return ((whole[a], slice(a, b)) for a, b in zip(edges, edges[1:], strict=False))
+        return ((whole[a], slice(a, b)) for a, b in itertools.pairwise(edges))
 
     def reals(self, position: Array) -> Array:
         """The rows of the real variables."""
@@ -120,7 +121,7 @@ class Space:
 @register
 @dataclasses.dataclass(frozen=True, eq=False)
 class Box:
-    """A space as the swarms see it, with bounds that broadcast over `(variables, lanes, swarms)`."""
+    """A space as the swarms see it, with bounds that broadcast over its particles and swarms."""
 
     space: Space
     low: Array

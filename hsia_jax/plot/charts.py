@@ -1,5 +1,7 @@
 """Charts of what a result holds."""
 
+from typing import Any
+
 import jax
 import numpy as np
 from jax.typing import ArrayLike
@@ -101,7 +103,9 @@ def sweep(
         if len(switches) <= _MOST_LABELS:
             text = ", ".join(f"{k} {v[i]}" for k, v in discrete.items() if v[i] != v[i - 1])
             high = np.mean(results.objective[feasible] > results.objective[i]) > 0.5
-            place = {"y": 0.99, "va": "top"} if high else {"y": 0.01, "va": "bottom"}
+            place: dict[str, Any] = (
+                {"y": 0.99, "va": "top"} if high else {"y": 0.01, "va": "bottom"}
+            )
             ax.text(
                 x=middle,
                 s=text,
@@ -109,7 +113,7 @@ def sweep(
                 fontsize=8,
                 transform=ax.get_xaxis_transform(),
                 **place,
-            )  # type: ignore[arg-type]
+            )
     if not feasible.all():
         bottom = np.full(np.sum(~feasible), 0.02)
         ax.plot(

@@ -109,20 +109,13 @@ def region(
         if state is None
         else (state.position[0], "particles")
     )
-    for points, style in (
-        (np.asarray(dots), {"s": 14, "color": BLUE, "label": label}),
-        (
-            np.asarray(result._position)[None],
-            {"s": 160, "marker": "*", "color": ORANGE, "edgecolors": "black", "label": "result"},
-        ),
-    ):
-        ax.scatter(
-            across.shown(points[:, across.index]),
-            up.shown(points[:, up.index]),
-            zorder=3,
-            clip_on=False,
-            **style,
-        )  # type: ignore[arg-type]
+
+    def mark(points: Any, **style: Any) -> None:
+        x, y = (axis.shown(np.atleast_2d(points)[:, axis.index]) for axis in (across, up))
+        ax.scatter(x, y, zorder=3, clip_on=False, **style)
+
+    mark(dots, s=14, color=BLUE, label=label)
+    mark(result._position, s=160, marker="*", color=ORANGE, edgecolors="black", label="result")
     across.label(ax, "x")
     up.label(ax, "y")
     ax.legend(

@@ -111,11 +111,11 @@ class BlackBox:
     def values(self, points: np.ndarray) -> np.ndarray:
         """The objective and then the constraints, at points that may be infeasible."""
         constraints = self.constraints(points)
-        try:
-            objective = self.objective(points)
-        except (ArithmeticError, ValueError):
+        inside = np.all((constraints <= 0) | self.is_equality, 1) | self.vectorized
+        objective = np.full(len(points), np.nan)
+        objective[inside] = self.objective(points[inside])
+        for i in np.flatnonzero(~inside):
             # An objective need only be defined where the inequalities hold.
-            inside = np.all((constraints <= 0) | self.is_equality, 1)
-            objective = np.full(len(points), np.nan)
-            objective[inside] = self.objective(points[inside])
+            with contextlib.suppress(ArithmeticError, ValueError), np.errstate(all="ignore"):
+                objective[i] = self.objective(points[i : i + 1])[0]
         return np.column_stack([objective, constraints])

@@ -83,7 +83,7 @@ class Local:
         return state.best._replace(position=self._with(x, state.best.position))
 
     def polish(self, starts: list[np.ndarray], words: np.ndarray, budget: int) -> Outcome:
-        """Walk from each start through its neighbours, until `budget` points have been evaluated."""
+        """Walk from each start through its neighbours, until `budget` points are used."""
         patience = min(neighbourhood(self.space), polish.MOST_FAILURES)
         ends: list[Outcome] = []
         visited = set()

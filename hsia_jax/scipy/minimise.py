@@ -74,7 +74,8 @@ def particle_swarm(
         vectorized = False
 
     # Relaxation ranks infeasible designs by their objective, which is not evaluated here.
-    method = Adaptive(particles, relaxation=0)
+    # A swarm that is to converge needs the time to, before it restarts.
+    method = Adaptive(particles, relaxation=0, patience=200 if tol or atol else Adaptive.patience)
     start, key = options.start_from(x0, variables), options.key_from(rng, seed)
     hosted = HostedSwarm(variables, key, method, max(maxiter, 1), start)
     budget = (maxiter + 1) * particles

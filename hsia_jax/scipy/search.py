@@ -25,9 +25,8 @@ class Search:
         if self.repairs:
             # A known design that is feasible already must not be moved.
             broken = self._excess(self._weigh(self.box.constraints(points))).any(1)
-            points = np.array(
-                [self.local.repair(x) if b else x for x, b in zip(points, broken, strict=True)]
-            )
+            for i in np.flatnonzero(broken):
+                points[i] = self.local.repair(points[i])
         return points, self._excess(self._weigh(self.box.constraints(points))) @ self._weights
 
     def _weigh(self, values: np.ndarray) -> np.ndarray:
@@ -52,8 +51,8 @@ class Search:
         objective[violation == 0] = self.box.objective(points[violation == 0])
         self.hosted.accept(points, objective, violation)
         memory = self._swarm.memory
-        if memory.patience[0] != self._lives:
-            self._lives = memory.patience[0]
+        if memory.read().patience[0] != self._lives:
+            self._lives = memory.read().patience[0]
             self._leaders.append(points[0])
         self._leaders[-1] = memory.leader.position[:, 0, 0]
 

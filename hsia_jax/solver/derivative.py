@@ -40,7 +40,8 @@ def _follow_jvp(primals: Sequence[Any], tangents: Sequence[Any]) -> tuple[Change
     leaves = jax.tree.leaves(tangents[0])
     moving = [i for i, tangent in enumerate(leaves) if not isinstance(tangent, SymbolicZero)]
     position = model.space.with_reals(position, optimum.reals)
-    expansion = Expansion(*only_if(feasible, (model, position, optimum.prices)), active)
+    model, position, prices = only_if(feasible, (model, position, optimum.prices))
+    expansion = Expansion(model, position, prices, active)
     probe, solvable = expansion.probe(moving)
     usable = feasible & jnp.isfinite(probe.values[0]) & jnp.all(jnp.isfinite(probe.reals))
     # Masking on the way in stops NaN in reverse mode, and on the way out in forward mode.

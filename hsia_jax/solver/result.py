@@ -119,7 +119,8 @@ class Result:
         left = np.argsort(
             -swarms.objective if self._naming.maximize else swarms.objective, stable=True
         )
-        left, chosen = left[swarms.feasible[left]], []
+        left = left[swarms.feasible[left]]
+        chosen: list[int] = []
         resolution = np.where(self._naming.whole, 0, _SAME_DESIGN * np.asarray(self._span))
         while len(left) and len(chosen) < k:
             chosen.append(left[0])

@@ -46,7 +46,7 @@ def for_each_swarm(
         differs: tuple[bool, ...], on_cpu: bool, leaves: list[Array], own: PyTree, jobs: Array
     ) -> PyTree:
         mine = [_take(x, jobs // swarms) if d else x for x, d in zip(leaves, differs, strict=True)]
-        model, shared = structure.unflatten(mine)
+        model, shared = jax.tree.unflatten(structure, mine)
         batch = Batch(model, differs[:model_leaves], on_cpu)
         return function(batch, shared, jax.tree.map(lambda x: _take(x, jobs), own), jobs % swarms)
 

@@ -24,17 +24,27 @@ _PACE = 0.15  # how fast the slack shrinks in a swarm's first life
 _CROWDED = 0.45  # it shrinks while more than this share of the particles is within it
 
 
+class _Dials(NamedTuple):
+    """The numbers by which each swarm adapts."""
+
+    fly_share: Array
+    stride: Array
+    slack: Array  # violations up to this rank as none
+    stall: Array  # steps without progress
+    patience: Array
+
+    @property
+    def restarting(self) -> Array:
+        return self.stall > self.patience
+
+
 class Memory(NamedTuple):
     leader: Design  # the best design since the last restart
     first_slack: Array
-    dials: Array  # the five numbers below for each swarm, packed so that one kernel updates them
+    dials: Array  # stacked, so that one kernel updates them
 
-    fly_share = property(lambda self: self.dials[0])
-    stride = property(lambda self: self.dials[1])
-    slack = property(lambda self: self.dials[2], doc="Violations up to this rank as none.")
-    stall = property(lambda self: self.dials[3], doc="Steps without progress.")
-    patience = property(lambda self: self.dials[4])
-    restarting = property(lambda self: self.stall > self.patience)
+    def read(self) -> _Dials:
+        return _Dials(*self.dials)
 
 
 class _Recipe(NamedTuple):
@@ -82,6 +92,7 @@ class Adaptive(Method):
     _hops: ClassVar[float] = 0.5  # discrete variables that hop, on average, in one stride
     _following: ClassVar[float] = 0.25  # the share of moves guided by the leader
     _least_crossover: ClassVar[float] = 0.4
+    _flying: ClassVar[float] = 1.0  # multiplies the share of flights
     _growth: ClassVar[float] = 2.0  # of the patience, at each restart
 
     def repairs(self, has_equalities: bool) -> bool:
@@ -103,23 +114,26 @@ class Adaptive(Method):
         return Design(turned(designs.rows, 1)), Design(turned(designs.rows, -1))
 
     def aim(self, box: Box, swarm: Swarm, clock: Clock) -> tuple[_Recipe, Array]:
-        memory, own = swarm.memory, swarm.personal_best
+        dials, own = swarm.memory.read(), swarm.personal_best
         noise = Noise(swarm.words, tick(clock.step))
         draws = noise.fractions(Purpose.RECIPE, 1, self.particles, 4)
         kind, length, crossover, follow = (draw[0] for draw in draws)
         left, right = self._neighbours(own)
-        to_left = beats(left, own, memory.slack) & ~beats(right, left, memory.slack)
-        guide = jnp.where(to_left, 1, jnp.where(beats(right, own, memory.slack), 2.0, 0.0))
+        to_left = beats(left, own, dials.slack) & ~beats(right, left, dials.slack)
+        guide = jnp.where(to_left, 1, jnp.where(beats(right, own, dials.slack), 2.0, 0.0))
         guide = jnp.where(follow < self._following, 3, jnp.where(follow < 0.8, guide, 0))
-        stride = jnp.where(kind < memory.fly_share, 0, memory.stride * (0.6 + 0.8 * length))
+        stride = jnp.where(
+            kind < self._flying * dials.fly_share, 0, dials.stride * (0.6 + 0.8 * length)
+        )
         stride, crossover, guide = pin(
             jnp.stack([stride, self._least_crossover + crossover, guide])
         )
-        allowed = jnp.where((swarm.violation > 0) | memory.restarting, jnp.inf, 0.0)
+        allowed = jnp.where((swarm.violation > 0) | dials.restarting, jnp.inf, 0.0)
         return _Recipe(stride, crossover, guide, tick(clock.step, 1), noise), allowed
 
     def draw(self, box: Box, swarm: Swarm, aim: _Recipe, attempt: Any) -> Array:
-        recipe, pairing, noise, space, memory = aim, aim.pairing, aim.noise, box.space, swarm.memory
+        recipe, pairing, noise, space = aim, aim.pairing, aim.noise, box.space
+        memory, dials = swarm.memory, swarm.memory.read()
         own = box.warp(swarm.personal_best.position)
         guide = jnp.where(recipe.guide == 3, box.warp(memory.leader.position), own)
         for code, shift in ((1, 1), (2, -1)):
@@ -132,7 +146,7 @@ class Adaptive(Method):
             first + 1 + ((pairing >> 16) % others).astype(jnp.int32),
         )
 
-        r1, r2 = noise.fractions(Purpose.PULL, *own.shape[:2], 2, attempt)
+        r1, r2 = noise.fractions(Purpose.PULL, space.size, self.particles, 2, attempt)
         strides = recipe.stride > 0
         difference = recipe.stride * (guide - own + partner - turned(own, second))
         position, momentum = box.warp(swarm.position), self.inertia * swarm.velocity
@@ -152,32 +166,34 @@ class Adaptive(Method):
             return inherit(box, noise, attempt, own, theirs, recipe.crossover / 2, rate)
 
         target = select(space.unordered, choose, target)
-        return box.land(jnp.where(memory.restarting, anywhere(box, r1), target))
+        return box.land(jnp.where(dials.restarting, anywhere(box, r1), target))
 
     def learn(self, swarm: Swarm, trial: Trial) -> Swarm:
         memory, new, old = swarm.memory, trial.design, swarm.personal_best
-        improved = trial.accepted & beats(new, old, memory.slack)
+        dials = memory.read()
+        improved = trial.accepted & beats(new, old, dials.slack)
         top, held = leader(new), memory.leader
         cheaper = top.objective < held.objective - _PROGRESS * jnp.abs(held.objective)
         nearer = top.violation < held.violation * (1 - 10 * _PROGRESS)
-        progress = nearer | (cheaper & (top.violation <= held.violation)) | memory.restarting
-        dials = self._adapt(memory, trial, old, improved, progress[0])
+        progress = nearer | (cheaper & (top.violation <= held.violation)) | dials.restarting
+        adapted = self._adapt(memory, trial, old, improved, progress[0])
         return swarm._replace(
-            velocity=swarm.velocity * (~memory.restarting).astype(float),
-            personal_best=replace(improved | memory.restarting, new, old),
+            velocity=swarm.velocity * (~dials.restarting).astype(float),
+            personal_best=replace(improved | dials.restarting, new, old),
             best=Design(jnp.where(beats(top, swarm.best), top.rows, swarm.best.rows)),
             memory=Memory(
-                Design(jnp.where(progress, top.rows, held.rows)), memory.first_slack, dials
+                Design(jnp.where(progress, top.rows, held.rows)), memory.first_slack, adapted
             ),
         )
 
     def _adapt(
         self, memory: Memory, trial: Trial, old: Design, improved: Array, progress: Array
     ) -> Array:
+        dials = memory.read()
         # Short moves improve on a personal best too easily, so a success must beat its neighbours.
-        left, right = (beats(trial.design, side, memory.slack) for side in self._neighbours(old))
+        left, right = (beats(trial.design, side, dials.slack) for side in self._neighbours(old))
         success, stride = (improved & left & right).astype(float), trial.aim.stride
-        inside = (old.violation <= memory.slack).astype(float)
+        inside = (old.violation <= dials.slack).astype(float)
         terms = [
             success,
             success * (stride == 0).astype(float),
@@ -195,9 +211,9 @@ class Adaptive(Method):
 
         # Each longer life tightens more slowly, and does not count that time as a stall.
         crowded = inside > _CROWDED * self.particles
-        pace = _PACE * (self.patience + 1) / (memory.patience + 1)
-        slack = memory.slack * jnp.where(crowded, jnp.exp(-pace), 1)
+        pace = _PACE * (self.patience + 1) / (dials.patience + 1)
+        slack = dials.slack * jnp.where(crowded, jnp.exp(-pace), 1)
         tightening = crowded & (leaning > self.particles / 4) & (slack > 1e-5 * memory.first_slack)
-        stall = jnp.where(progress, 0, memory.stall + (~tightening).astype(float))
-        fresh = self._fresh_dials(memory.first_slack, self._growth * memory.patience)
-        return jnp.where(memory.restarting, fresh, jnp.stack([*mix, slack, stall, memory.patience]))
+        stall = jnp.where(progress, 0, dials.stall + (~tightening).astype(float))
+        fresh = self._fresh_dials(memory.first_slack, self._growth * dials.patience)
+        return jnp.where(dials.restarting, fresh, jnp.stack([*mix, slack, stall, dials.patience]))

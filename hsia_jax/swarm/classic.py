@@ -53,7 +53,7 @@ class Classic(Method):
     def aim(self, box: Box, swarm: Swarm, clock: Clock) -> tuple[_Aim, Array]:
         inertia = self.inertia_start - (self.inertia_start - self.inertia_end) * clock.progress
         noise = Noise(swarm.words, tick(clock.step))
-        aim = _Aim(noise.bits(Purpose.PULL, *swarm.position.shape[:2]), noise, inertia)
+        aim = _Aim(noise.bits(Purpose.PULL, box.space.size, self.particles), noise, inertia)
         return aim, jnp.where(swarm.violation > 0, jnp.inf, 0.0)
 
     def draw(self, box: Box, swarm: Swarm, aim: _Aim, attempt: Any) -> Array:

@@ -47,8 +47,8 @@ def inherit(
     novelty: Array | float,
 ) -> Array:
     """The move of a `Choice`: keep an option, copy one or draw any. Nothing lies between them."""
-    copy, novel = noise.fractions(Purpose.CHOICE, *own.shape[:2], 2, attempt)
-    (fraction,) = noise.fractions(Purpose.SCATTER, *own.shape[:2], 1, attempt)
+    copy, novel = noise.fractions(Purpose.CHOICE, len(own), own.shape[1], 2, attempt)
+    (fraction,) = noise.fractions(Purpose.SCATTER, len(own), own.shape[1], 1, attempt)
     return jnp.where(novel < novelty, anywhere(box, fraction), jnp.where(copy < share, theirs, own))
 
 

@@ -54,9 +54,9 @@ def key_words(key: Array) -> Array:
 
 
 @jax.jit
-def _mix(word: Array, salt: Any = _WORD(0)) -> Array:
+def _mix(word: Array, salt: Any = 0) -> Array:
     """Two rounds of xorshift and multiply, a bijection of 32-bit words for each salt."""
-    word = (word ^ (word >> 16)) * _WORD(0x21F0AAAD) + salt
+    word = (word ^ (word >> 16)) * _WORD(0x21F0AAAD) + jnp.asarray(salt, _WORD)
     word = (word ^ (word >> 15)) * _WORD(0x735A2D97)
     return word ^ (word >> 15)
 

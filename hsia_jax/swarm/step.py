@@ -38,7 +38,7 @@ def first_positions(box: Box, particles: int, words: Array, index: Array, start:
 def first_swarm(box: Box, method: Method, words: Array, first: Design, weights: Array) -> Swarm:
     """Swarms whose first positions have been evaluated."""
     noise = Noise(words, tick(-1))
-    (fraction,) = noise.fractions(Purpose.VELOCITY, *first.position.shape[:2], 1)
+    (fraction,) = noise.fractions(Purpose.VELOCITY, box.space.size, method.particles, 1)
     best = ranking.leader(first)
     return Swarm(
         position=first.position,
@@ -55,7 +55,9 @@ def first_swarm(box: Box, method: Method, words: Array, first: Design, weights: 
 
 def init(batch: Batch, method: Method, words: Array, index: Array, start: Any) -> Swarm:
     position = pin(first_positions(batch.box, method.particles, words, index, start))
-    values = pack(batch.map(Model.outputs, position))
+    values = pack(
+        [batch.map(Model.objective, position)[None], *batch.map(Model.constraints, position)]
+    )
     weights = ranking.constraint_weights(values[1:])
     excess = ranking.excess(values[1:], batch.model.layout.is_equality, batch.tolerance)
     violation = ranking.violation([excess], [weights], values.shape[1:])
@@ -90,7 +92,7 @@ def _resample(
 
     def redraw(tries: _Tries) -> _Tries:
         waiting = tries.draws > jnp.asarray(tries.attempt, float)
-        drawn, repairs = method.draw(box, swarm, aim, tries.attempt), 0.0
+        drawn, repairs = method.draw(box, swarm, aim, tries.attempt), jnp.zeros(())
         if repair is not None:
             drawn, repairs = repair(drawn, waiting)
         position = pin(overwrite(waiting, drawn, tries.position))

@@ -1,0 +1,59 @@
+# Each target builds the environment that it needs. Choose the Python with `make test PYTHON=python3.13`.
+PYTHON ?= python3
+VENV := .venv-$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
+BIN := $(VENV)/bin
+GPU := $(shell nvidia-smi -L 2>/dev/null | grep -q GPU && echo ,cuda)
+BENCH := $(BIN)/python -m benchmarks
+
+.PHONY: run test bench bench-reliability bench-gpu clean
+
+run: $(VENV)/base.done
+	$(BIN)/hsia paper
+
+test: $(VENV)/test.done
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist loadfile
+
+bench: $(VENV)/bench.done
+	$(BENCH).speed --write
+	$(BENCH).scaling --write
+
+bench-reliability: $(VENV)/bench.done
+	$(BENCH).reliability --write
+	$(BENCH).reliability --write --float32
+	$(BENCH).reliability --write --paper
+	$(BENCH).reliability --write --paper --float32
+	$(BENCH).held_out --write
+	$(BENCH).black_box --write
+	$(BENCH).ablation --write
+	$(BENCH).local_solvers --write
+
+# The CUDA plugin gets an environment of its own, because it complains wherever there is no card.
+bench-gpu: $(VENV)-cuda/plugin.done
+	$(VENV)-cuda/bin/python -m benchmarks.gpu --write
+
+$(VENV)/base.done: pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "hsia_jax needs Python 3.11 or later. Name one, as in: make run PYTHON=python3.13")'
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install -q -e .
+	touch $@
+
+$(VENV)/test.done: $(VENV)/base.done
+	$(BIN)/python -m pip install -q -e '.[test]'
+	touch $@
+
+$(VENV)/bench.done: $(VENV)/base.done
+	$(BIN)/python -m pip install -q -e '.[bench$(GPU)]'
+	touch $@
+
+$(VENV)-cuda/plugin.done: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install -q -e .
+	v=$$($(@D)/bin/python -c 'import jax; print(jax.__version__)') && \
+	$(@D)/bin/python -m pip install -q jax-cuda13-plugin==$$v jax-cuda13-pjrt==$$v nvidia-cuda-nvcc
+	touch $@
+
+clean:
+	rm -rf .venv-* .mypy_cache .pytest_cache .ruff_cache

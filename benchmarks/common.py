@@ -1,0 +1,72 @@
+"""Timing, and writing a table into the docs."""
+
+import argparse
+import os
+import platform
+import re
+import sys
+import time
+from pathlib import Path
+
+DOCS = Path(__file__).parents[1] / "docs"
+
+
+def parser(description):
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--write", action="store_true", help="put the tables into the docs")
+    return parser
+
+
+def use_cores(count):
+    """Keep this process on its first cores. Call it before JAX or NumPy start their threads."""
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:count])
+
+
+def timed(function, *arguments, **options):
+    import jax
+
+    began = time.perf_counter()
+    result = jax.block_until_ready(function(*arguments, **options))
+    return time.perf_counter() - began, result
+
+
+def least_times(*functions, repeats=5):
+    """Warm times, taken in turns so that a slow spell of the machine hits them all."""
+    rounds = [[timed(function)[0] for function in functions] for _ in range(repeats + 1)]
+    return [min(times) for times in zip(*rounds[1:], strict=True)]
+
+
+def jax_series():
+    """Speed is recorded for the oldest JAX that is supported, and for a newer one."""
+    import jax
+
+    return "oldest" if jax.__version_info__[:2] == (0, 10) else "newest"
+
+
+def _machine():
+    import jax
+
+    device, info = jax.devices()[0], Path("/proc/cpuinfo")
+    names = re.findall(r"model name\s*: (.*)", info.read_text()) if info.exists() else []
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    hardware = f"{(names or [platform.machine()])[0]}, {cores} core{'s' * (cores > 1)}"
+    hardware += "" if device.platform == "cpu" else f", {device.device_kind}"
+    return f"JAX {jax.__version__}, Python {platform.python_version()}, {hardware}"
+
+
+def publish(name, header, rows, write, page="benchmarks.md"):
+    """Print a table. With `write`, also put it between the page's two markers of that name."""
+    lines = [
+        "| " + " | ".join(map(str, row)) + " |" for row in (header, ["---"] * len(header), *rows)
+    ]
+    text = "\n".join([*lines, "", f"*{_machine()}.*"])
+    print(text, end="\n\n", flush=True)
+    if write:
+        marker, path = f"<!-- {name} -->\n", DOCS / page
+        before, _, after = path.read_text().split(marker)
+        path.write_text(f"{before}{marker}{text}\n{marker}{after}")
+
+
+def progress(*words):
+    print(*words, file=sys.stderr, flush=True)

@@ -1,0 +1,138 @@
+"""How time and memory grow. Each measure runs in a fresh process, on one core unless it says so."""
+
+import itertools
+import json
+import resource
+import subprocess
+import sys
+
+from .common import jax_series, least_times, parser, progress, publish, timed, use_cores
+
+
+def _solver(name="pressure_vessel", **options):
+    import jax
+
+    import hsia_jax as hsia
+    from hsia_jax import problems
+
+    def solve(key=None, args=None):
+        key = jax.random.key(0) if key is None else key
+        return hsia.solve(getattr(problems, name), key, args, **options)
+
+    return solve
+
+
+def _growth(*solvers):
+    """The ratios of successive warm times, and the compile times."""
+    firsts, warm = [timed(solver)[0] for solver in solvers], least_times(*solvers, repeats=2)
+    ratios = " and ".join(f"{b / a:.1f}" for a, b in itertools.pairwise(warm))
+    compiling = ", ".join(f"{f - w:.1f}" for f, w in zip(firsts, warm, strict=True))
+    return f"{ratios} times the time; compiling {compiling} s"
+
+
+def callers_vmap():
+    import jax
+
+    keys = jax.random.split(jax.random.key(0), 512)
+    mapped = jax.jit(jax.vmap(_solver(swarms=1, steps=300)))
+    theirs, ours = least_times(lambda: mapped(keys), _solver(swarms=512, steps=300), repeats=9)
+    return f"{theirs / ours:.2f} times"
+
+
+def gradient():
+    import jax
+
+    def cost(volume):
+        return _solver()(args={"volume": volume}).objective
+
+    both, value = jax.jit(jax.value_and_grad(cost)), jax.jit(cost)
+    with_gradient, without = least_times(lambda: both(1.3e6), lambda: value(1.3e6), repeats=40)
+    return f"{with_gradient / without:.2f} times"
+
+
+def more_swarms():
+    return _growth(*(_solver(swarms=swarms, steps=100) for swarms in (2048, 20_480)))
+
+
+def more_steps():
+    return _growth(*(_solver(swarms=256, steps=steps) for steps in (200, 2000)))
+
+
+def more_variables():
+    import jax
+    import jax.numpy as jnp
+
+    import hsia_jax as hsia
+
+    def solver(size):
+        problem = hsia.Problem(
+            hsia.Real(-5, 5, shape=size),
+            lambda x, _: jnp.sum((x - jnp.linspace(-1, 2, size)) ** 2),
+            lambda x, _: jnp.sum(x),
+        )
+        return lambda: hsia.solve(problem, jax.random.key(0), swarms=64, steps=200)
+
+    return _growth(*map(solver, (10, 100, 1000)))
+
+
+def large_batch():
+    return least_times(_solver(swarms=8192, steps=200), repeats=4)[0]
+
+
+def million_swarms():
+    seconds, _ = timed(_solver("coil_spring", swarms=10**6, steps=50))
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
+    return f"{peak / 1e9:.2f} GB at the peak, {seconds:.0f} s"
+
+
+def first_call():
+    return f"{timed(_solver())[0]:.1f} s"
+
+
+def _apart(measure, cores=1):
+    command = [
+        sys.executable,
+        "-m",
+        "benchmarks.scaling",
+        "--only",
+        measure.__name__,
+        "--cores",
+        str(cores),
+    ]
+    value = json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
+    progress(measure.__name__, cores, value)
+    return value
+
+
+def main():
+    options = parser(__doc__)
+    options.add_argument("--only", help="run one measure in this process")
+    options.add_argument("--cores", type=int, default=1)
+    options = options.parse_args()
+    if options.only:
+        use_cores(options.cores)
+        print(json.dumps(globals()[options.only]()))
+        return
+    rows = [
+        ["`vmap(solve)` over 512 keys, against `swarms=512`", _apart(callers_vmap)],
+        ["`value_and_grad`, against the solve alone", _apart(gradient)],
+        ["2,048 to 20,480 swarms", _apart(more_swarms)],
+        ["200 to 2,000 steps", _apart(more_steps)],
+        ["10 to 100 to 1,000 variables", _apart(more_variables)],
+        [
+            "two cores against one, 8,192 swarms",
+            f"{_apart(large_batch) / _apart(large_batch, 2):.2f} times as fast",
+        ],
+        ["1,000,000 swarms of the spring, 50 steps, two cores", _apart(million_swarms, 2)],
+        [
+            "first call on the vessel, one core and two",
+            f"{_apart(first_call)} and {_apart(first_call, 2)}",
+        ],
+    ]
+    publish(f"scaling {jax_series()}", ["measure", "result"], rows, options.write)
+
+
+if __name__ == "__main__":
+    main()
