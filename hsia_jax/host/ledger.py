@@ -1,5 +1,6 @@
 """The values told to `AskTell`: checking them, and remembering every design."""
 
+from collections.abc import Sized
 from typing import Any
 
 import jax
@@ -42,7 +43,7 @@ def _per_design(role: str, told: Any, count: int) -> list[Any]:
         return [None] * count
     columns = list(told.values()) if isinstance(told, dict) else [told]
     for column in columns:
-        length = len(column) if np.iterable(column) and hasattr(column, "__len__") else None
+        length = len(column) if isinstance(column, Sized) and np.iterable(column) else None
         if length != count:
             raise ValueError(
                 f"`tell` got {'no sequence of' if length is None else length} values for `{role}`, "

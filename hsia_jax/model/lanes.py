@@ -6,12 +6,14 @@ undoing that. None of them mixes lanes, so a swarm's numbers do not depend on it
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+T = TypeVar("T")
 _FUSED_OPERANDS = 8  # XLA's CPU backend fuses a concatenation of at most this many arrays
 
 
@@ -38,20 +40,22 @@ def pinned(condition: Array) -> Array:
     return pin(condition.astype(float)) > 0
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def total(x: Array, axis: int = 0) -> Array:
-    """Sum an axis. A CPU adds row after row, which is many times faster than XLA's reduction, and
-    rounds the same way for any number of lanes.
+def _over_rows(combine: Callable[[Array, T], T], first: T, count: int) -> T:
+    """A reduction as a loop over rows, which rounds the same way for any number of lanes.
+
+    On a CPU it is many times faster than XLA's own. On a GPU it is written out, and fuses.
     """
 
-    def add_rows(x: Array) -> Array:
-        def add(i: Array, held: Array) -> Array:
-            return held + _row(x, i, axis)
+    def loop(first: T, unroll: int) -> T:
+        return lax.fori_loop(0, count, combine, first, unroll=unroll) if count else first
 
-        zeros = jnp.zeros(x.shape[:axis] + x.shape[axis + 1 :], x.dtype)
-        return lax.fori_loop(0, x.shape[axis], add, zeros, unroll=8) if x.size else zeros
+    return lax.platform_dependent(first, cpu=lambda x: loop(x, 4), default=lambda x: loop(x, 64))
 
-    return lax.platform_dependent(x, cpu=add_rows, default=lambda x: jnp.sum(x, axis))
+
+@functools.partial(jax.jit, static_argnums=1)
+def total(x: Array, axis: int = 0) -> Array:
+    zeros = jnp.zeros(x.shape[:axis] + x.shape[axis + 1 :], x.dtype)
+    return _over_rows(lambda i, held: held + _row(x, i, axis), zeros, x.shape[axis])
 
 
 def may_exceed(x: Array, limit: Array) -> Array:
@@ -74,25 +78,13 @@ def may_exceed(x: Array, limit: Array) -> Array:
 def first_least(major: Array, minor: Array) -> Array:
     """The index along axis 0 of the least `major`, with ties going to the least `minor`."""
 
-    def lesser(held: Sequence[Array], new: Sequence[Array]) -> tuple[Array, ...]:
-        tied = (new[1] < held[1]) | ((new[1] == held[1]) & (new[2] < held[2]))
-        wins = (new[0] < held[0]) | ((new[0] == held[0]) & tied)
+    def compare(i: Array, held: tuple[Array, ...]) -> tuple[Array, ...]:
+        new = (_row(major, i), _row(minor, i), lax.full_like(held[2], i))
+        wins = (new[0] < held[0]) | ((new[0] == held[0]) & (new[1] < held[1]))
         return tuple(lax.select(wins, a, b) for a, b in zip(new, held, strict=True))
 
-    def by_reduction(*keys: Array) -> Array:
-        index = lax.broadcasted_iota(major.dtype, major.shape, 0)
-        return lax.reduce((*keys, index), (major.dtype.type(jnp.inf),) * 3, lesser, (0,))[2]
-
-    def row_by_row(*keys: Array) -> Array:
-        def compare(i: Array, held: Array) -> Array:
-            new = [_row(k, i) for k in keys]
-            return jnp.stack(lesser(list(held), (*new, lax.full_like(new[0], i))))
-
-        return lax.fori_loop(
-            0, len(major), compare, jnp.full((3, *major.shape[1:]), jnp.inf, major.dtype)
-        )[2]
-
-    return lax.platform_dependent(major, minor, cpu=row_by_row, default=by_reduction)
+    worst = jnp.full(major.shape[1:], jnp.inf, major.dtype)
+    return _over_rows(compare, (worst, worst, jnp.zeros_like(worst)), len(major))[2]
 
 
 @functools.partial(jax.jit, static_argnums=2)

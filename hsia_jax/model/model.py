@@ -14,7 +14,7 @@ from jax import Array
 from . import sums
 from .interpreter import interpret
 from .problem import Problem
-from .pytree import PyTree, float_type, is_traced, register, static
+from .pytree import PyTree, float_type, is_traced, register, shapes_of, static
 from .space import Box, Space
 from .tracing import Arguments, call, primitives
 
@@ -125,8 +125,8 @@ class Model:
             layouts.append(Layout.of(*values))
             return [leaf.ravel() for leaf in jax.tree.leaves(values)]
 
-        x = jax.eval_shape(lambda space: space.decode(space.low), space)
-        first, second = (jax.make_jaxpr(f)(x, args) for f in (objective, constraints))
+        x = jax.eval_shape(lambda space: space.decode(space.low), shapes_of(space))
+        first, second = (jax.make_jaxpr(f)(x, shapes_of(args)) for f in (objective, constraints))
         captured = [*first.consts, *second.consts]
         model = cls(
             space=space,
@@ -176,7 +176,7 @@ def _with_derivative_modes(model: Model) -> Model:
             )
 
         try:
-            found = primitives(jax.make_jaxpr(slopes)(model).jaxpr)
+            found = primitives(jax.make_jaxpr(slopes)(shapes_of(model)).jaxpr)
         except Exception:  # JAX raises a different type for each missing rule
             return False
         return not found & {"custom_lin", "raise_custom_vjp_error_on_jvp"}

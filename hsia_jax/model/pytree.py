@@ -58,6 +58,16 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def shapes_of(tree: PyTree) -> PyTree:
+    """Shapes and types alone, so that what is traced on them ignores how the caller shards."""
+
+    def shape(leaf: Any) -> jax.ShapeDtypeStruct:
+        kind = jax.typeof(leaf)
+        return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
+
+    return jax.tree.map(shape, tree)
+
+
 def as_floats(numbers: Any) -> Any:
     """A traced array if any of the numbers is traced, else NumPy float64, which loses nothing."""
     return jnp.asarray(numbers, float) if is_traced(numbers) else np.array(numbers, float)

@@ -18,7 +18,7 @@ def encode_start(variables: PyTree, start: PyTree) -> Any:
     """
     if start is None or (isinstance(start, list | tuple) and not start):
         return None
-    structure = jax.tree.structure(variables, is_leaf=is_variable)
+    structure: Any = jax.tree.structure(variables, is_leaf=is_variable)
     listed = isinstance(start, list | tuple) and all(_fits(structure, item) for item in start)
     designs = []
     for design in start if listed else [start]:

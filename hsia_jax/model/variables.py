@@ -204,7 +204,7 @@ class Discrete(Variable):
     """One number from an ordered catalogue, given in any order. The model sees the number."""
 
     values: Any = None
-    evenly_spaced: bool = static(default=False, repr=False)
+    spacing: Any = dataclasses.field(default=None, repr=False)  # if it is even and exact
 
     def __init__(self, values: Any, *, shape: Shape = ()) -> None:
         self._define(shape, list(values) if isinstance(values, set | frozenset) else values)
@@ -227,14 +227,15 @@ class Discrete(Variable):
             assign(self, float32_fault=fault)
         ticks = values * 1024
         exact = np.all(ticks == np.round(ticks)) and np.abs(ticks).max() < 2**23
-        assign(self, values=values, evenly_spaced=bool(exact and len(set(np.diff(ticks))) == 1))
+        even = exact and len(set(np.diff(ticks))) == 1
+        assign(self, values=values, spacing=float(values[1] - values[0]) if even else None)
 
     def bounds(self) -> tuple[ArrayLike, ArrayLike]:
         return 0.0, self.values.shape[-1] - 1.0
 
     def decode(self, coordinates: Array) -> Array:
-        if self.evenly_spaced:  # whole numbers or sixteenths, say: exact, and faster than a table
-            return self.values[0] + (self.values[1] - self.values[0]) * coordinates
+        if self.spacing is not None:  # whole numbers or sixteenths, say: faster than a table
+            return self.values[0] + self.spacing * coordinates
         return _look_up(self.values, coordinates)
 
     def encode(self, value: Any) -> Any:

@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 from matplotlib.axes import Axes
 
 from .. import Result
-from .style import BLUE, GREY, ORANGE, RED, axes_for, require_one
+from .style import BLUE, GREY, ORANGE, RED, axes_for, legend_above, require_one
 
 _MOST_BARS = 30
 _MOST_LABELS = 14
@@ -21,7 +21,12 @@ def convergence(result: Result, ax: Axes | None = None) -> Axes:
         raise ValueError("This result has no history. Solve with history=True.")
     ax, swarms = axes_for(ax), np.asarray(result.history.swarm_best)
     steps = np.arange(1, swarms.shape[1] + 1)
+    finite = swarms[np.isfinite(swarms)]
     low, median, high = np.quantile(swarms, [0.1, 0.5, 0.9], axis=0, method="nearest")
+    if np.isfinite(median).any():  # where some swarms are not yet feasible, the band is open
+        shown = np.concatenate([low, median, high])
+        shown = shown[np.isfinite(shown)]
+        low, high = np.clip([low, high], shown.min(), shown.max())
     ax.fill_between(
         steps, low, high, color=BLUE, alpha=0.2, linewidth=0, label="middle 80% of swarms"
     )
@@ -30,7 +35,6 @@ def convergence(result: Result, ax: Axes | None = None) -> Axes:
     if result.feasible:
         final = float(result.objective)
         ax.axhline(final, color=GREY, linestyle="--", linewidth=1, label=f"result, {final:.6g}")
-    finite = swarms[np.isfinite(swarms)]
     if not finite.size:
         ax.text(0.5, 0.5, "no swarm was feasible", ha="center", transform=ax.transAxes)
     elif finite.min() > 0 and finite.max() > 20 * finite.min():
@@ -55,17 +59,18 @@ def slack(result: Result, ax: Axes | None = None) -> Axes:
     active = ~broken & (np.asarray(result._active) | naming.layout.is_equality)
     order = np.lexsort((values, ~active, ~broken))[:_MOST_BARS]
     lengths = np.where(active | ~np.isfinite(values), 0, values)[order]
-    bars = ax.barh(range(len(order)), lengths, color=np.where(broken, RED, BLUE)[order])
-    words = [
-        "active" if active[i] else f"{values[i]:.3g}" + " broken" * int(broken[i]) for i in order
-    ]
-    for label, i in zip(ax.bar_label(bars, words, padding=4), order, strict=True):
-        label.set_color(RED if broken[i] else ORANGE if active[i] else "black")
+    ax.barh(range(len(order)), lengths, color=np.where(broken, RED, BLUE)[order])
+    for row, i in enumerate(order):
+        words = "active" if active[i] else f"{values[i]:.4g}" + ", broken" * int(broken[i])
+        colour = RED if broken[i] else ORANGE if active[i] else "black"
+        place = (max(lengths[row], 0), row)
+        ax.annotate(words, place, (4, 0), textcoords="offset points", va="center", color=colour)
     sizes = np.abs(lengths[lengths != 0])
     ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(sizes.min())) if sizes.size else 1)
     ax.set_yticks(range(len(order)), [columns[i][0] for i in order])
     ax.axvline(0, color=GREY, linewidth=1)
-    ax.margins(x=0.3 if broken.any() else 0.15)
+    ax.margins(x=0.15)
+    ax.xaxis.get_major_locator().set_params(numticks=7)
     ax.set(ylim=(len(order) - 0.4, -0.6), xlabel="slack, in each constraint's own units")
     return ax
 
@@ -124,6 +129,6 @@ def sweep(
             transform=ax.get_xaxis_transform(),
             label="infeasible",
         )
-        ax.legend(frameon=False)
+        legend_above(ax)
     ax.set(xlabel=name, ylabel="best objective")
     return ax

@@ -16,7 +16,7 @@ from ..model.model import Model
 from ..model.pytree import PyTree
 from ..model.space import Space
 from ..model.tracing import Arguments
-from .style import BLUE, GREY, ORANGE, axes_for, require_one
+from .style import BLUE, GREY, ORANGE, axes_for, legend_above, require_one
 
 _CELLS = 300
 _FEASIBLE = "#BFE6DA"
@@ -118,7 +118,5 @@ def region(
     mark(result._position, s=160, marker="*", color=ORANGE, edgecolors="black", label="result")
     across.label(ax, "x")
     up.label(ax, "y")
-    ax.legend(
-        handles=[Patch(color=_FEASIBLE, label="feasible"), *ax.get_legend_handles_labels()[0]]
-    )
+    legend_above(ax, Patch(color=_FEASIBLE, label="feasible"))
     return ax

@@ -1,6 +1,7 @@
 """What the pictures share."""
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
 from .. import Result
@@ -15,6 +16,12 @@ def axes_for(ax: Axes | None) -> Axes:
         ax = pyplot.figure(layout="constrained").add_subplot()
     ax.spines[["top", "right"]].set_visible(False)
     return ax
+
+
+def legend_above(ax: Axes, *extra: Artist) -> None:
+    """Outside the picture, where it hides nothing."""
+    handles = [*extra, *ax.get_legend_handles_labels()[0]]
+    ax.legend(handles=handles, loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False)
 
 
 def require_one(result: Result) -> None:

@@ -12,6 +12,8 @@ import jax
 from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import mlir
 
+from ..model.pytree import shapes_of
+
 _by_platform = Primitive("hsia_by_platform")
 _by_platform.multiple_results = True
 
@@ -19,21 +21,17 @@ _by_platform.multiple_results = True
 def by_platform(function: Callable[..., Any], *arguments: Any) -> Any:
     """Call `function(on_cpu, *arguments)`. It must capture no traced value."""
     leaves, structure = jax.tree.flatten(arguments)
-    # Plain shapes, so that the loops inside need not know how the caller shards their inputs.
-    shapes = [
-        jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type)
-        for t in map(jax.typeof, leaves)
-    ]
+    shapes = shapes_of(leaves)
 
     @functools.cache
     def form(on_cpu: bool) -> tuple[Any, Any]:
         def flat(*leaves: Any) -> Any:
-            return function(on_cpu, *structure.unflatten(leaves))
+            return function(on_cpu, *jax.tree.unflatten(structure, leaves))
 
         return jax.make_jaxpr(flat, return_shape=True)(*shapes)
 
     results = _by_platform.bind(*leaves, form=form)
-    return jax.tree.structure(form(_default_is_cpu())[1]).unflatten(results)
+    return jax.tree.unflatten(jax.tree.structure(form(_default_is_cpu())[1]), results)
 
 
 def _default_is_cpu() -> bool:

@@ -18,6 +18,7 @@ from .state import Clock, Design, Info, Swarm
 # Moves positions toward the constraints where a mask is set, and counts each swarm's evaluations.
 Repair: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
 
+_FUSED_TRIES = 4  # a GPU runs every try anyway, and this many fuse into fewer kernels than a loop
 _FIRST_SPEED = 0.2  # the greatest initial velocity, as a share of each range
 
 
@@ -112,8 +113,9 @@ def _resample(
 
     nothing = jnp.zeros_like(allowed)
     tries = _Tries(0, swarm.position, nothing, nothing + 1, nothing[0])
-    if max_tries == 1:
-        tries = redraw(tries)
+    if max_tries <= (1 if batch.on_cpu else _FUSED_TRIES):
+        for _ in range(max_tries):
+            tries = redraw(tries)
     else:
         tries = lax.while_loop(unfinished, redraw, tries._replace(attempt=jnp.int32(0)))
     design = Design.of(tries.position, batch.map(Model.objective, tries.position), tries.violation)
