@@ -38,16 +38,21 @@ def _default_is_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def _evaluate(on_cpu: bool | None, *leaves: Any, form: Any) -> Any:
-    return jaxpr_as_fun(form(_default_is_cpu() if on_cpu is None else on_cpu)[0])(*leaves)
-
-
 @_by_platform.def_effectful_abstract_eval
 def _result_types(*inputs: Any, form: Any) -> tuple[list[Any], Any]:
     traced = form(_default_is_cpu())[0]
     return traced.out_avals, traced.effects
 
 
-_by_platform.def_impl(functools.partial(_evaluate, None))
-mlir.register_lowering(_by_platform, mlir.lower_fun(functools.partial(_evaluate, False)))
-mlir.register_lowering(_by_platform, mlir.lower_fun(functools.partial(_evaluate, True)), "cpu")
+def _lower(on_cpu: bool, context: Any, *operands: Any, form: Any) -> Any:
+    traced = form(on_cpu)[0]
+    unsharded = context.replace(avals_in=traced.in_avals)
+    lowered = mlir.lower_fun(jaxpr_as_fun(traced))(unsharded, *operands)
+    if unsharded.tokens_out is not None:  # the model has effects, such as `jax.debug.print`
+        context.set_tokens_out(unsharded.tokens_out)
+    return lowered
+
+
+_by_platform.def_impl(lambda *leaves, form: jaxpr_as_fun(form(_default_is_cpu())[0])(*leaves))
+mlir.register_lowering(_by_platform, functools.partial(_lower, False))
+mlir.register_lowering(_by_platform, functools.partial(_lower, True), "cpu")
