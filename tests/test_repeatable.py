@@ -43,6 +43,17 @@ def test_a_swarm_depends_only_on_the_key_and_its_index(reference, swarms):
     )
 
 
+def test_sharing_between_cores_changes_nothing(float64):
+    problem = Problem(Real(-1, 1), lambda x, _: jnp.floor(1e6 * x**2))
+
+    def solve():
+        return hsia.solve(
+            problem, KEY, method=hsia.Classic(64, cognitive=9), swarms=1001, steps=140
+        )
+
+    assert_same_bits(solve(), jax.jit(solve)())
+
+
 def test_under_jit_scan_and_nested_vmap(reference):
     def solve(key):
         return hsia.solve(coil_spring, key, **OPTIONS)

@@ -17,12 +17,13 @@ from ..model.tracing import equations
 # What XLA's single-kernel emitter is known to support. It has no scatter, sort or library call.
 _PLAIN = frozenset(
     """abs acos add add_any and argmax argmin asin atan atan2 bitcast_convert_type broadcast_in_dim
-    ceil clamp closed_call concatenate convert_element_type copy cos cosh custom_jvp_call div
-    dynamic_slice dynamic_update_slice eq erf exp exp2 expm1 floor gather ge gt integer_pow iota
-    is_finite jit le log log1p logistic lt max min mul ne neg not optimization_barrier or pad
-    platform_index pow reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape
-    rev round rsqrt scan select_n shift_left shift_right_logical sign sin sinh slice split sqrt
-    square squeeze stack stop_gradient sub tan tanh transpose unstack while xor""".split()
+    ceil clamp closed_call concatenate convert_element_type copy cos cosh custom_jvp_call
+    custom_vmap_call div dynamic_slice dynamic_update_slice eq erf exp exp2 expm1 floor gather ge gt
+    integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not
+    optimization_barrier or pad platform_index pow reduce_and reduce_max reduce_min reduce_or
+    reduce_prod reduce_sum rem reshape rev round rsqrt scan select_n shift_left shift_right_logical
+    sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack
+    while xor""".split()
 )
 _LIBRARY_SIZE = 4096  # from this many elements, XLA hands a reduction to a library
 

@@ -24,12 +24,9 @@ def pin(x: Array) -> Array:
     On the CPU, XLA recomputes a cheap producer inside each consumer, even under a broadcast, and
     JAX 0.10 drops optimization barriers before it fuses. It never repeats a division, though.
     """
-
-    def divide_by_one(x: Array) -> Array:
-        # A plain one would be simplified away, and a hidden one turned into a multiplication.
-        return lax.div(x, lax.select(lax.ne(x, x), x, lax.full_like(x, 1)))
-
-    return lax.platform_dependent(x, cpu=divide_by_one, default=lambda x: x)
+    on_cpu = lax.platform_dependent(cpu=lambda: True, default=lambda: False)
+    # A plain one would be simplified away, and a hidden one turned into a multiplication.
+    return lax.div(x, lax.select(lax.ne(x, x) & on_cpu, x, lax.full_like(x, 1)))
 
 
 def _row(x: Array, i: Array, axis: int = 0) -> Array:

@@ -6,10 +6,12 @@ depends on the size of the batch. Written out, they fuse, and round alike in eve
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
 from .interpreter import bind
 from .lanes import pin
@@ -65,8 +67,23 @@ def _products(equation: Any, values: tuple[Any, ...]) -> Array | None:
 
 
 def _fold(terms: Array, combine: Any, neutral: float) -> Array:
-    while len(terms) > _MOST_TERMS:
-        padding = [(0, -len(terms) % _MOST_TERMS, 0)] + [(0, 0, 0)] * (terms.ndim - 1)
-        parts = jnp.split(lax.pad(terms, terms.dtype.type(neutral), padding), _MOST_TERMS)
-        terms = pin(functools.reduce(combine, parts))
-    return functools.reduce(combine, list(terms))
+    def shorten(terms: Array) -> Array:
+        while len(terms) > _MOST_TERMS:
+            padding = [(0, -len(terms) % _MOST_TERMS, 0)] + [(0, 0, 0)] * (terms.ndim - 1)
+            parts = jnp.split(lax.pad(terms, terms.dtype.type(neutral), padding), _MOST_TERMS)
+            terms = pin(functools.reduce(combine, parts))
+        return terms
+
+    short = terms if len(terms) <= _MOST_TERMS else _with_lanes_last(shorten)(terms)
+    return functools.reduce(combine, list(short))
+
+
+def _with_lanes_last(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """`vmap` moves its axis to the front, and what is stored in that order does not vectorise."""
+    wrapped = custom_vmap(function)
+
+    @wrapped.def_vmap
+    def rule(size: int, batched: Any, x: Array) -> tuple[Array, bool]:
+        return jnp.moveaxis(wrapped(jnp.moveaxis(x, 0, -1)), -1, 0), True
+
+    return wrapped

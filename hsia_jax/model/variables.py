@@ -16,7 +16,6 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .lanes import pin
 from .pytree import PyTree, as_floats, assign, float_type, is_traced, register, static
 
 Shape = int | tuple[int, ...]
@@ -180,9 +179,8 @@ class Binary(Variable):
 
 
 def _look_up(table: ArrayLike, coordinates: Array) -> Array:
-    # Pinned, because a gather that is fused into the model stops the model from vectorising.
     index = coordinates.astype(jnp.int32)
-    return pin(jnp.asarray(table).at[index].get(mode="clip", wrap_negative_indices=False))
+    return jnp.asarray(table).at[index].get(mode="clip", wrap_negative_indices=False)
 
 
 def _match(columns: list[Any], values: list[Any]) -> Any:

@@ -40,7 +40,7 @@ def _for_each_design(
         (),
         designs,
         swarms=len(jax.tree.leaves(designs)[0]),
-        footprint=request.footprint(model, steps=0)._replace(kept=0),
+        footprint=request.footprint(model)._replace(kept=0),
         mesh=request.mesh,
     )
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 
 _CACHE_BYTES = 2**21  # a CPU block's working set; larger ones fall out of the cache
-_LARGEST_CPU_BLOCK = 256
+_SMALLEST_CPU_BLOCK, _LARGEST_CPU_BLOCK = 64, 256
 _VECTOR = 8  # swarms are the vector axis, so blocks are a multiple of this
 _DEVICE_BLOCK_BYTES = 2**33
 
@@ -20,13 +20,12 @@ class Footprint(NamedTuple):
 
     working: int  # bytes while it runs
     kept: int  # bytes of inputs and results, which all swarms hold at once
-    work: int  # coordinates that it moves, as a measure of time
 
     def blocks(self, swarms: int, on_cpu: bool) -> tuple[int, int]:
         """The number of blocks and the swarms in each."""
         if on_cpu:
             fit = _CACHE_BYTES // self.working // _VECTOR * _VECTOR
-            largest = min(max(fit, 2 * _VECTOR), _LARGEST_CPU_BLOCK)
+            largest = min(max(fit, _SMALLEST_CPU_BLOCK), _LARGEST_CPU_BLOCK)
         else:
             largest = max(_DEVICE_BLOCK_BYTES // self.working, 1)
         count = -(-swarms // largest)

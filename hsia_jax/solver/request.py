@@ -76,7 +76,7 @@ class Request:
             jnp.where(model.space.whole, jnp.rint(start), start), model.space.low, model.space.high
         )
 
-    def footprint(self, model: Model, steps: int, keeps_state: bool = False) -> Footprint:
+    def footprint(self, model: Model, keeps_state: bool = False) -> Footprint:
         size, count, particles = model.space.size, model.layout.size, self.method.particles
         state = particles * (3 * size + 6) + count
         kept = (
@@ -88,7 +88,6 @@ class Request:
         return Footprint(
             working=itemsize * (3 * state + particles * count),
             kept=itemsize * kept,
-            work=steps * particles * size * (20 if repairs(model, self.method) else 1),
         )
 
 

@@ -1,11 +1,10 @@
-"""Spreading swarms over blocks, cores and devices.
+"""Spreading swarms over blocks and devices.
 
 A caller's `jax.vmap` is folded into the axis of swarms, so that a batch of instances runs the
 same code as a batch of swarms. Swarms never exchange anything, so none of this changes a result.
 """
 
 import functools
-import os
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -23,9 +22,6 @@ from .memory import Footprint
 # (batch, shared, own, index) -> results. `own`, `index` and the results lead with the block's
 # swarms. A leaf of `shared` does too if it differs between instances.
 BlockFunction: TypeAlias = Callable[[Batch, Any, Any, Array], Any]
-
-_MOST_STREAMS = 4  # each is compiled separately
-_STREAM_WORK = 2**24  # less work than this does not repay compiling another stream
 
 
 def for_each_swarm(
@@ -109,7 +105,6 @@ def _over_devices(
         on_cpu: bool, leaves: list[Array], own: PyTree, first: Array | int = 0
     ) -> PyTree:
         blocks, size = footprint.blocks(share, on_cpu)
-        streams = _streams(blocks, share * footprint.work) if on_cpu and not mesh else 1
 
         def block(number: Array | int) -> PyTree:
             # Spare places repeat the last swarm, and are cut off below.
@@ -118,13 +113,8 @@ def _over_devices(
 
         if blocks == 1:
             return block(0)
-        # XLA runs loops that do not depend on each other on separate cores.
-        numbers = jnp.array_split(jnp.arange(blocks, dtype=jnp.int32), streams)
-        traced_once = jax.jit(block)
-        parts = [lax.map(traced_once, part) for part in numbers]
-        return jax.tree.map(
-            lambda *x: jnp.concatenate(x).reshape(blocks * size, *x[0].shape[2:])[:share], *parts
-        )
+        results = lax.map(block, jnp.arange(blocks, dtype=jnp.int32))
+        return jax.tree.map(lambda x: x.reshape(blocks * size, *x.shape[2:])[:share], results)
 
     if mesh is None:
         return by_platform(on_one_device, leaves, own)
@@ -140,8 +130,3 @@ def _over_devices(
     return jax.shard_map(
         on_each_device, mesh=mesh, in_specs=everywhere, out_specs=everywhere, check_vma=False
     )(leaves, own)
-
-
-def _streams(blocks: int, work: int) -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(min(cores or 1, _MOST_STREAMS, blocks, work // _STREAM_WORK), 1)

@@ -99,10 +99,8 @@ def _checked(state: Any) -> State:
     return state
 
 
-def _spread(
-    function: BlockFunction, model: Model, request: Request, shared: Any, own: Any, steps: int
-) -> Any:
-    footprint = request.footprint(model, steps, keeps_state=True)
+def _spread(function: BlockFunction, model: Model, request: Request, shared: Any, own: Any) -> Any:
+    footprint = request.footprint(model, keeps_state=True)
     return for_each_swarm(
         function,
         model,
@@ -121,7 +119,7 @@ def begin(problem: Problem, key: PRNGKey, args: Arguments, request: Request) -> 
 
     model = Model.of(problem, args)
     request = request.completed(model)
-    swarm = _spread(block, model, request, (key_words(key), request.legal_start(model)), None, 0)
+    swarm = _spread(block, model, request, (key_words(key), request.legal_start(model)), None)
     history = stages.blank_history(request.steps, request.swarms) if request.history else None
     return State(jnp.int32(0), swarm, transposed(history), request)
 
@@ -134,9 +132,7 @@ def _step(problem: Problem, state: State, args: Arguments) -> tuple[State, Info]
         method, step = shared
         return transposed(stages.one_step(batch, method, transposed(swarm), Clock.of(step, steps)))
 
-    swarm, info = _spread(
-        block, Model.of(problem, args), state._request, state.step, state._swarm, 1
-    )
+    swarm, info = _spread(block, Model.of(problem, args), state._request, state.step, state._swarm)
     return dataclasses.replace(state, step=state.step + 1, _swarm=swarm), info
 
 
@@ -152,7 +148,7 @@ def advance(problem: Problem, state: State, args: Arguments, last: Array) -> Sta
 
     own = (state._swarm, state._history)
     model = Model.of(problem, args)
-    swarm, history = _spread(block, model, state._request, (state.step, last), own, steps)
+    swarm, history = _spread(block, model, state._request, (state.step, last), own)
     return State(last, swarm, history, state._request)
 
 
@@ -162,5 +158,5 @@ def conclude(problem: Problem, state: State, args: Arguments) -> Result:
         return stages.conclude(batch, shared[0], transposed(swarm))
 
     model = Model.of(problem, args)
-    endings = _spread(block, model, state._request, (), state._swarm, 0)
+    endings = _spread(block, model, state._request, (), state._swarm)
     return assemble(model, state._request, endings, state._history)

@@ -111,7 +111,9 @@ class Adaptive(Method):
         return Memory(best, slack, self._fresh_dials(slack, self.patience))
 
     def _neighbours(self, designs: Design) -> tuple[Design, Design]:
-        return Design(turned(designs.rows, 1)), Design(turned(designs.rows, -1))
+        """Their scores only."""
+        scores = designs.rows[-2:]
+        return Design(turned(scores, 1)), Design(turned(scores, -1))
 
     def aim(self, box: Box, swarm: Swarm, clock: Clock) -> tuple[_Recipe, Array]:
         dials, own = swarm.memory.read(), swarm.personal_best
