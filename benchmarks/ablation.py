@@ -13,7 +13,7 @@ from .common import parser, progress, publish
 
 SWARMS = 128
 STEPS = {
-    "gear_train": 500,
+    "gear_train": 2000,
     "coil_spring": 100,
     "bridge_redundancy": 400,
     "module_selection": 40,

@@ -1,5 +1,8 @@
 """Constrained design optimisation over real, integer, binary and catalogue variables, in JAX."""
 
+import importlib
+from types import ModuleType
+
 from .host.ask_tell import AskTell
 from .host.experiment import Experiment, experiment
 from .host.run import run
@@ -35,3 +38,10 @@ __all__ = [
     "solve",
     "step",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """The front ends are imported on first use, because SciPy and matplotlib are slow to load."""
+    if name in ("plot", "problems", "scipy"):
+        return importlib.import_module(f".{name}", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -98,8 +98,9 @@ def test_resuming_asks_what_an_unbroken_search_would(tmp_path):
 
     before = answer(search(), 4)
     assert before + answer(search()) == answer(hsia.AskTell(VARIABLES, KEY, steps=12))
-    with pytest.raises(ValueError, match="other settings: `steps`"):
-        search(steps=13)
+    assert answer(search(steps=20))  # a finished search can be extended
+    with pytest.raises(ValueError, match="other settings: `maximize`"):
+        search(maximize=True)
 
 
 def test_a_version_1_file_opens(tmp_path):

@@ -6,6 +6,7 @@ import jax
 import pytest
 
 from hsia_jax.cli import main as cli
+from hsia_jax.cli.solve import arguments
 
 from .helpers import python
 
@@ -50,6 +51,13 @@ def test_module_with_a_cache_a_checkpoint_and_a_plot(tmp_path):
     assert json.loads(done.stdout)["x"] == {"n": 5}
     assert (tmp_path / "c.npz").exists() and (tmp_path / "p.png").read_bytes()[1:4] == b"PNG"
     assert any((tmp_path / "hsia_jax").iterdir())
+
+
+def test_arg_values_follow_the_defaults():
+    defaults = {"flag": True, "grade": "316", "count": 2, "loads": None}
+    args = arguments(defaults, ["flag=False", "grade=304", "count=2.5", "loads=[1, 2]"])
+    assert list(args.pop("loads")) == [1, 2]
+    assert args == {"flag": False, "grade": "304", "count": 2.5}
 
 
 def test_nothing_feasible_exits_with_one(hsia):

@@ -105,7 +105,7 @@ def test_every_kind_of_variable_is_only_ever_legal():
         return squares + linear + x["fixed"] + jnp.array([2.0, 0.0, 1.0])[x["paint"]]
 
     problem = Problem(variables, cost, lambda x, args: 4 - x["metal"]["strength"])
-    args = {"name": "test", "settings": Settings(2.0)}
+    args = {"name": "test", "settings": Settings(2.0), "modulus": 210_000_000_000}
     result = hsia.solve(problem, KEY, args, method=hsia.Adaptive(8), swarms=2, steps=30)
     jax.effects_barrier()
     assert result.to_dict()["x"] == {
@@ -185,6 +185,24 @@ def test_new_numbers_cause_no_new_trace():
     assert len(traces) == 1
 
 
+def test_args_mean_what_they_say():
+    class Plain:
+        shift = 0.0
+
+    def cost(x, args):
+        return jnp.abs(x[0] - args["span"] ** 3 / 1e9 - args["settings"].shift) + x[1]
+
+    def limit(x, args):
+        return jnp.array([0.0, 0.5])[args["row"]] - x[1]
+
+    problem, settings = Problem(Integer(0, 20, shape=2), cost, limit), Plain()
+    options = {"swarms": 1, "steps": 30, "start": [3, 4]}
+    for shift in (0.0, 5.0):
+        settings.shift = shift
+        args = {"span": 2000, "row": 1, "settings": settings}
+        assert hsia.solve(problem, KEY, args, **options).x.tolist() == [8 + shift, 1]
+
+
 def test_history_records_each_step_and_changes_nothing():
     problem = Problem(
         Integer(0, 999, shape=3),
@@ -199,6 +217,6 @@ def test_history_records_each_step_and_changes_nothing():
     assert history.swarm_best.shape == (3, 40) and history.best[-1] == result.objective == 2000
     assert np.all(np.diff(history.best) >= 0) and history.feasible_share[-1] == 1
     assert 0 < history.discarded_share.mean() < 1
-    # Each step draws every move once, and at most three times; the verdict adds one a swarm.
+    # Each step draws every move once, and at most three times; judging adds a few.
     assert np.all((np.diff(history.evaluations) >= 30) & (np.diff(history.evaluations) <= 90))
-    assert result.evaluations == history.evaluations[-1] + 3 > 30 * 41 + 3
+    assert result.evaluations == history.evaluations[-1] + 3 + 4 > 30 * 41 + 3

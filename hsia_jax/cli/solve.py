@@ -53,12 +53,18 @@ def where(error: BaseException) -> Iterator[str]:
             yield f"  {frame.filename}, line {frame.lineno}: {frame.line}"
 
 
-def _value(text: str) -> Any:
+def _value(text: str, default: Any) -> Any:
+    if isinstance(default, str):
+        return text
+    if text.lower() in ("true", "false"):
+        return text.lower() == "true"
     with contextlib.suppress(ValueError):
-        return float(text)
+        return int(text) if type(default) is int else float(text)
     with contextlib.suppress(ValueError):
         value = json.loads(text)
         return np.array(value, float) if isinstance(value, list) else value
+    if default is not None:
+        raise ValueError(f"--arg got {text!r} in place of {default!r}. Give a number, or JSON.")
     return text
 
 
@@ -76,9 +82,7 @@ def arguments(defaults: Any, settings: list[str]) -> Any:
             raise ValueError(
                 f"The file's `args` has no {name!r}. Use one of: {', '.join(defaults)}."
             )
-        value = _value(text)
-        counts = type(args.get(name)) is int and isinstance(value, float) and value.is_integer()
-        args[name] = int(value) if counts else value
+        args[name] = _value(text, args.get(name))
     return args
 
 

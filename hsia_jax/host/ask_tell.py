@@ -35,7 +35,7 @@ class AskTell:
     Args:
         variables, maximize, inequality_tolerance, equality_tolerance: as for `Problem`. The
             tolerances are single numbers.
-        key, method, steps, start: as for `solve`.
+        key, method, steps, start: as for `solve`. `start` may fill half of the swarm.
         cheap_inequalities: a plain Python function of one design, met when its values are at
             most zero. A design that breaks one is never asked for.
         checkpoint: a file to save to after every `tell`, and to resume from.
@@ -75,6 +75,13 @@ class AskTell:
         with jax.enable_x64(True):
             request = Request.of(problem, method, 1, steps, start, False, None)
             identity = describe_search(problem, check_key(key), None, request)
+        if request.start is not None and len(request.start) > max(method.particles // 2, 1):
+            raise ValueError(
+                f"`start` has {len(request.start)} designs, more than half of the "
+                f"{method.particles} particles. Give the best few, or use more particles."
+            )
+        if isinstance(method, Adaptive):  # it has no schedule, so a search may be extended
+            del identity["settings"]["steps"]
         self._hosted = HostedSwarm(variables, key, method, steps, request.start)
         self._naming = Naming.of_space(self._hosted.space, Layout.of(None, None), maximize)
         self._cheap, self._ledger = cheap_inequalities, Ledger(*self._tolerances)

@@ -17,6 +17,7 @@ from jax.sharding import Mesh
 from ..model.model import Model
 from ..model.problem import Problem
 from ..model.pytree import PyTree, check_size, is_traced
+from ..model.rounding import values_and_errors
 from ..model.tracing import Arguments
 from ..solver import stepping
 from ..solver.request import Request
@@ -30,6 +31,7 @@ from .progress import Bar, Progress
 from .record import describe_search
 
 _CHECK_EVERY = 10  # steps; fixed, so that a stop for a target or stagnation repeats exactly
+_SAMPLES = 16
 _CHUNK_SECONDS = 0.2  # how long Ctrl-C and the time limit may have to wait
 
 
@@ -107,6 +109,8 @@ def run(
         bar.close()
     if reason is None:
         return result
+    if result.status in (Status.UNDEFINED, Status.INVALID_BOUNDS):
+        reason = Status(int(result.status))  # searching longer would not help
     taken = jax.tree.map(lambda records: records[..., : int(state.step)], result.history)
     return dataclasses.replace(result, status=jnp.int32(reason), history=taken)
 
@@ -179,12 +183,14 @@ class _Stop:
 
 
 @jax.jit
-def _sample(problem: Problem, args: Arguments) -> Array:
-    """The model's values at an arbitrary design, which tell one model from another."""
+def _sample(problem: Problem, args: Arguments) -> tuple[Array, Array]:
+    """The model's values at some arbitrary designs, which tell it from another, and their error."""
     model = Model.of(problem, args)
-    low, high = model.space.low, model.space.high
-    position = low + (np.arange(1, len(low) + 1) * 0.618 % 1).astype(low.dtype) * (high - low)
-    return model.values(jnp.where(model.space.whole, jnp.rint(position), position))
+    space = model.space
+    fractions = np.arange(1, _SAMPLES * space.size + 1).reshape(_SAMPLES, -1) ** 2 * 0.618 % 1
+    positions = space.low + fractions.astype(space.low.dtype) * (space.high - space.low)
+    positions = jnp.where(space.whole, jnp.rint(positions), positions)
+    return jax.vmap(lambda x: values_and_errors(model, x, space.reals(x)))(positions)
 
 
 class _Store:
@@ -200,7 +206,7 @@ class _Store:
     ) -> None:
         self.file = Checkpoint(path, "run", describe_search(problem, key, args, request))
         self.call = (problem, key, Arguments.of(args), request)
-        self.sample = np.asarray(_sample(problem, Arguments.of(args)))
+        self.sample, self.errors = jax.device_get(_sample(problem, Arguments.of(args)))
 
     @staticmethod
     def _contents(state: State) -> dict[str, Any]:
@@ -217,7 +223,7 @@ class _Store:
         arrays, budget = stored
         sample = arrays.get("sample", np.zeros(0))
         if sample.shape != self.sample.shape or not np.allclose(
-            sample, self.sample, 1e-4, 1e-5, equal_nan=True
+            sample, self.sample, 1e-4, 16 * self.errors, equal_nan=True
         ):
             raise self.file.refusal(
                 "belongs to another objective or other constraints", "Undo the change"

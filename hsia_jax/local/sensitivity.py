@@ -149,6 +149,11 @@ def _data_leaves(model: Model) -> list[int]:
     return [i for i in candidates if jnp.issubdtype(jax.typeof(leaves[i]).dtype, jnp.floating)]
 
 
+def diagnosis_cost(model: Model) -> int:
+    """Evaluations: the values and the gradient, their slopes in each real variable, and a probe."""
+    return 2 * (model.space.real_count + 2) if has_sensitivities(model) else 0
+
+
 class Diagnosis(NamedTuple):
     active: ActiveSet
     prices: Array

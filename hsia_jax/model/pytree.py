@@ -45,6 +45,8 @@ def _view(child: Any) -> Any:
     """
     if type(child) is dict:
         return {name: _view(value) for name, value in child.items()}
+    if type(child) is list:
+        return list(map(_view, child))
     return child.view() if type(child) is np.ndarray else child
 
 

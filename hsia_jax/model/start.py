@@ -20,6 +20,8 @@ def encode_start(variables: PyTree, start: PyTree) -> Any:
         return None
     structure: Any = jax.tree.structure(variables, is_leaf=is_variable)
     listed = isinstance(start, list | tuple) and all(_fits(structure, item) for item in start)
+    if isinstance(variables, Variable) and variables.shape:
+        listed = False  # a list is then the variable's own array
     designs = []
     for design in start if listed else [start]:
         if not _fits(structure, design):

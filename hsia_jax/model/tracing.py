@@ -1,7 +1,9 @@
 """Tracing the user's functions once, with errors that say what to change."""
 
+import contextlib
 import dataclasses
 import inspect
+import pickle
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -25,18 +27,21 @@ _NUMERIC = (jax.Array, np.ndarray, np.number, np.bool_, bool, int, float)
 
 @dataclasses.dataclass(frozen=True)
 class _Constant:
-    """A leaf of `args` that is not a number, compared by value if it can be hashed."""
+    """A leaf of `args` that is not a number. It is compared by what it holds when it is passed."""
 
     identity: Any
     value: Any = dataclasses.field(compare=False)
 
     @classmethod
     def of(cls, value: Any) -> "_Constant":
+        by_value = type(value).__hash__ not in (None, object.__hash__)
         try:
-            hash(value)
-        except TypeError:
-            return cls(object(), value)  # it may change, so it never equals an earlier one
-        return cls(value, value)
+            if by_value or inspect.isroutine(value) or inspect.isclass(value):
+                hash(value)
+                return cls(value, value)
+            return cls(pickle.dumps(value), value)  # a snapshot, which is never loaded
+        except (AttributeError, TypeError, pickle.PicklingError):
+            return cls(value if inspect.ismodule(value) else object(), value)
 
 
 @register
@@ -51,6 +56,8 @@ class Arguments:
     @classmethod
     def of(cls, args: PyTree) -> "Arguments":
         leaves, structure = jax.tree.flatten(args)
+        # A modulus written as 210_000_000_000 is a quantity, and does not fit JAX's integers.
+        leaves = [float(x) if type(x) is int and abs(x) >= 2**31 else x for x in leaves]
         numeric = [
             isinstance(leaf, _NUMERIC)
             and getattr(getattr(leaf, "dtype", 0), "kind", "f") in "biufcV"
@@ -73,7 +80,7 @@ def call(role: str, function: Function | None, x: PyTree, args: PyTree) -> PyTre
     name = f"The {role} function `{getattr(function, '__name__', type(function).__name__)}`"
     _check_signature(name, function)
     try:
-        returned = function(x, args)
+        returned = _call_with_floats(function, x, args)
     except _UNTRACEABLE as error:
         raise TypeError(
             f"{name} cannot be traced by JAX: {str(error).splitlines()[0]}\n"
@@ -87,6 +94,18 @@ def call(role: str, function: Function | None, x: PyTree, args: PyTree) -> PyTre
     return (
         _check_objective(name, returned) if role == "objective" else _check_limits(name, returned)
     )
+
+
+def _call_with_floats(function: Function, x: PyTree, args: PyTree) -> PyTree:
+    """Pass Python ints as floats, since int32 products overflow, unless the model needs ints."""
+
+    def is_python_int(leaf: Any) -> bool:
+        return getattr(leaf, "weak_type", False) and jnp.issubdtype(leaf.dtype, jnp.integer)
+
+    if any(map(is_python_int, jax.tree.leaves(args))):
+        with contextlib.suppress(Exception):  # an index or a loop count fails, and is tried again
+            return function(x, jax.tree.map(lambda a: a * 1.0 if is_python_int(a) else a, args))
+    return function(x, args)
 
 
 def _check_signature(name: str, function: Callable[..., Any]) -> None:

@@ -3,7 +3,9 @@
 import contextlib
 import functools
 import multiprocessing
+import os
 from collections.abc import Callable, Iterator
+from concurrent.futures.process import BrokenProcessPool, ProcessPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -28,8 +30,20 @@ def mapper(
     if not isinstance(workers, int | np.integer) or (workers < 1 and workers != -1):
         raise ValueError(f"`workers` is {workers!r}. Give a count, -1 for all cores, or a map.")
     # Forking a process in which JAX's threads are running can deadlock.
-    with multiprocessing.get_context("spawn").Pool(None if workers == -1 else int(workers)) as pool:
-        yield lambda points: pool.starmap(func, [(x, *args) for x in points])
+    count = (os.cpu_count() or 1) if workers == -1 else int(workers)
+    with ProcessPoolExecutor(count, multiprocessing.get_context("spawn")) as pool:
+        try:
+            yield lambda points: pool.map(
+                func,
+                points,
+                *([arg] * len(points) for arg in args),
+                chunksize=-(-len(points) // count),
+            )
+        except BrokenProcessPool as error:
+            raise RuntimeError(
+                "A worker process died. Define `func` in a module that can be imported, and put "
+                "the call under `if __name__ == '__main__':`; or pass a map as `workers`."
+            ) from error
 
 
 def _call(func: Callable[..., Any], args: tuple[Any, ...], x: np.ndarray) -> Any:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..local.each import each
-from ..local.sensitivity import ActiveSet, Change, diagnose
+from ..local.sensitivity import ActiveSet, Change, diagnose, diagnosis_cost
 from ..local.sqp import Goal, solve_reals
 from ..local.verdict import Limits, Outcome
 from ..model.model import Model
@@ -126,7 +126,7 @@ def assemble(model: Model, request: Request, endings: Endings, history: Info | N
     return Result(
         **shown,
         **facts,
-        evaluations=evaluations,
+        evaluations=evaluations + diagnosis_cost(model),
         swarms=Designs(*endings.shown, endings.outcome.position, naming),
         history=None if history is None else _history(model, history),
         _naming=naming,

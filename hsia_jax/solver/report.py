@@ -47,6 +47,8 @@ def explain(status: Status, broken: list[str]) -> str:
     if not broken:
         return status.message
     label = "In doubt" if status is Status.ROUNDING else "Broken"
+    if status >= Status.TARGET_REACHED:
+        label = "No design is feasible yet. Broken"
     return f"{status.message} {label}: {', '.join(_ends(broken, _MOST_NAMES, '...'))}."
 
 

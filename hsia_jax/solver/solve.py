@@ -37,29 +37,28 @@ def solve(
 ) -> Result:
     """Search with independent swarms and return the best design.
 
-        The call is pure and compiled. It works under `jit`, `vmap`, `scan` and `grad`, and a failed
-        search is a `Result.status`, never an exception.
+    The call is pure and compiled. It works under `jit`, `vmap`, `scan` and `grad`, and a failed
+    search is a `Result.status`, never an exception.
 
-        Args:
-            problem: what to solve.
-            key: a JAX random key. The same key gives the same result.
-            args: any pytree, passed to the problem's functions. Its numbers are traced.
-            method: `Adaptive()`, the default, or `Classic()`.
-            swarms, steps: the budget. The defaults depend on the kinds of variable and constraint.
-            start: known designs to seed the swarms with: one design, a list of them, or a design
-                whose values have a leading axis.
-            history: also record the progress of every step, in `Result.history`.
-            mesh: devices to share the swarms, and any instances under `vmap`, between.
+    Args:
+        problem: what to solve.
+        key: a JAX random key. The same key gives the same result.
+        args: any pytree, passed to the problem's functions. Its numbers are traced.
+        method: `Adaptive()`, the default, or `Classic()`.
+        swarms, steps: the budget. The defaults depend on the kinds of variable and constraint.
+        start: known designs to seed the swarms with: one design, a list of them, or a design
+            whose values have a leading axis.
+        history: also record the progress of every step, in `Result.history`.
+        mesh: devices to share the swarms, and any instances under `vmap`, between.
 
-        >>> import jax
-    import jax.numpy as jnp
-        >>> import hsia_jax as hsia
-        >>> problem = hsia.Problem(
-        ...     hsia.Real(0.0, 10.0), lambda x, floor: x**2, lambda x, floor: floor - x
-        ... )
-        >>> best = lambda floor: hsia.solve(problem, jax.random.key(0), floor).objective
-        >>> [round(float(number), 3) for number in jax.value_and_grad(best)(3.0)]
-        [9.0, 6.0]
+    >>> import jax
+    >>> import hsia_jax as hsia
+    >>> problem = hsia.Problem(
+    ...     hsia.Real(0.0, 10.0), lambda x, floor: x**2, lambda x, floor: floor - x
+    ... )
+    >>> best = lambda floor: hsia.solve(problem, jax.random.key(0), floor).objective
+    >>> [round(float(number), 3) for number in jax.value_and_grad(best)(3.0)]
+    [9.0, 6.0]
     """
     request = Request.of(problem, method, swarms, steps, start, history, mesh)
     inputs = (problem, check_key(key), Arguments.of(args))

@@ -61,18 +61,14 @@ def for_each_swarm(
         def fold(
             size: int, batched: Any, leaves: list[Array], own: PyTree
         ) -> tuple[PyTree, PyTree]:
-            def merge(x: Array, outer: bool, inner: bool = True, rows: int = count) -> Array:
-                x = x if outer else x[None]
-                x = x if inner else x[:, None]
-                return jnp.broadcast_to(x, (size, rows, *x.shape[2:])).reshape(
-                    size * rows, *x.shape[2:]
-                )
-
             flags = list(zip(batched[0], differs, strict=True))
             leaves = [
-                merge(x, *f, instances) if any(f) else x for x, f in zip(leaves, flags, strict=True)
+                _merge(x, size, instances, outer, inner) if outer or inner else x
+                for x, (outer, inner) in zip(leaves, flags, strict=True)
             ]
-            own = jax.tree.map(merge, own, batched[1])
+            own = jax.tree.map(
+                lambda x, outer: _merge(x, size, count, outer, True), own, batched[1]
+            )
             results = run(size * instances, tuple(map(any, flags)), leaves, own)
             results = jax.tree.map(lambda x: x.reshape(size, count, *x.shape[1:]), results)
             return results, jax.tree.map(lambda _: True, results)
@@ -85,6 +81,13 @@ def for_each_swarm(
     # the same bits whether or not the caller's `jit` captures the problem.
     leaves = lax.optimization_barrier(leaves)
     return run(1, (False,) * len(leaves), leaves, own)
+
+
+def _merge(x: Array, size: int, rows: int, outer: bool, inner: bool) -> Array:
+    """Join an outer axis of `size` to an inner one of `rows`, repeating `x` for one it lacks."""
+    x = x if outer else x[None]
+    x = x if inner else x[:, None]
+    return jnp.broadcast_to(x, (size, rows, *x.shape[2:])).reshape(size * rows, *x.shape[2:])
 
 
 def _take(x: Array, index: Array) -> Array:

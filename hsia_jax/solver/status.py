@@ -4,7 +4,7 @@ import enum
 
 
 class Status(enum.IntEnum):
-    """The values of `Result.status`. The last five come from `run`, with a feasible design."""
+    """The values of `Result.status`. The last five say why `run` stopped early."""
 
     SUCCESS = 0
     INFEASIBLE = 1

@@ -19,6 +19,7 @@ from .state import UNEVALUATED, Clock, Design, Swarm
 
 _FIRST_MIX = (0.2, 0.65)  # the share of moves that fly, and the stride of the others
 _LEAST_MIX, _MOST_MIX = (0.03, 0.15), (0.6, 0.9)
+_GUIDED = 0.8  # the share of moves that have a guide
 _PROGRESS = 1e-4  # a smaller relative gain is left to polish
 _PACE = 0.15  # how fast the slack shrinks in a swarm's first life
 _CROWDED = 0.45  # it shrinks while more than this share of the particles is within it
@@ -104,9 +105,8 @@ class Adaptive(Method):
 
     def remember(self, first: Design, best: Design) -> Memory:
         broken = (first.violation > 0) & (first.objective < UNEVALUATED)
-        logs, count = total(
-            jnp.stack([jnp.log(jnp.where(broken, first.violation, 1)), broken.astype(float)]), 1
-        )
+        logs = jnp.log(jnp.where(broken, first.violation, 1))
+        logs, count = total(jnp.stack([logs, broken.astype(float)]), 1)
         slack = self.relaxation * jnp.exp(logs / jnp.maximum(count, 1))
         return Memory(best, slack, self._fresh_dials(slack, self.patience))
 
@@ -123,13 +123,10 @@ class Adaptive(Method):
         left, right = self._neighbours(own)
         to_left = beats(left, own, dials.slack) & ~beats(right, left, dials.slack)
         guide = jnp.where(to_left, 1, jnp.where(beats(right, own, dials.slack), 2.0, 0.0))
-        guide = jnp.where(follow < self._following, 3, jnp.where(follow < 0.8, guide, 0))
-        stride = jnp.where(
-            kind < self._flying * dials.fly_share, 0, dials.stride * (0.6 + 0.8 * length)
-        )
-        stride, crossover, guide = pin(
-            jnp.stack([stride, self._least_crossover + crossover, guide])
-        )
+        guide = jnp.where(follow < self._following, 3, jnp.where(follow < _GUIDED, guide, 0))
+        flies, crossover = kind < self._flying * dials.fly_share, self._least_crossover + crossover
+        stride = jnp.where(flies, 0, dials.stride * (0.6 + 0.8 * length))
+        stride, crossover, guide = pin(jnp.stack([stride, crossover, guide]))
         allowed = jnp.where((swarm.violation > 0) | dials.restarting, jnp.inf, 0.0)
         return _Recipe(stride, crossover, guide, tick(clock.step, 1), noise), allowed
 
@@ -143,10 +140,8 @@ class Adaptive(Method):
         # All particles take partners at the same offsets, so that whole rows move, not elements.
         others = np.uint32(max(self.particles - 1, 1))
         first = 1 + ((pairing & 0xFFFF) % others).astype(jnp.int32)
-        partner, second = (
-            turned(own, first),
-            first + 1 + ((pairing >> 16) % others).astype(jnp.int32),
-        )
+        second = first + 1 + ((pairing >> 16) % others).astype(jnp.int32)
+        partner = turned(own, first)
 
         r1, r2 = noise.fractions(Purpose.PULL, space.size, self.particles, 2, attempt)
         strides = recipe.stride > 0
@@ -179,13 +174,12 @@ class Adaptive(Method):
         nearer = top.violation < held.violation * (1 - 10 * _PROGRESS)
         progress = nearer | (cheaper & (top.violation <= held.violation)) | dials.restarting
         adapted = self._adapt(memory, trial, old, improved, progress[0])
+        leading = Design(jnp.where(progress, top.rows, held.rows))
         return swarm._replace(
             velocity=swarm.velocity * (~dials.restarting).astype(float),
             personal_best=replace(improved | dials.restarting, new, old),
             best=Design(jnp.where(beats(top, swarm.best), top.rows, swarm.best.rows)),
-            memory=Memory(
-                Design(jnp.where(progress, top.rows, held.rows)), memory.first_slack, adapted
-            ),
+            memory=Memory(leading, memory.first_slack, adapted),
         )
 
     def _adapt(
@@ -196,13 +190,9 @@ class Adaptive(Method):
         left, right = (beats(trial.design, side, dials.slack) for side in self._neighbours(old))
         success, stride = (improved & left & right).astype(float), trial.aim.stride
         inside = (old.violation <= dials.slack).astype(float)
-        terms = [
-            success,
-            success * (stride == 0).astype(float),
-            success * stride**2,
-            success * stride**3,
-        ]
-        terms += [inside, inside * (old.violation > 0).astype(float)]
+        flew, broken = (stride == 0).astype(float), (old.violation > 0).astype(float)
+        terms = [success * term for term in (1, flew, stride**2, stride**3)]
+        terms += [inside, inside * broken]
         wins, flights, squares, cubes, inside, leaning = total(jnp.stack(terms), 1)
 
         # The mean stride is weighted toward long ones, for the same reason.

@@ -37,14 +37,15 @@ def _is_typed(key: Any) -> bool:
     return isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
 
 
-def check_key(key: Any, several: bool = False) -> Any:
-    """Accept one typed or legacy JAX key, or with `several`, one axis of them."""
+def check_key(key: Any) -> Any:
+    """Accept one typed or legacy JAX key."""
     legacy = getattr(key, "dtype", None) == _WORD and key.shape[-1:] in ((2,), (4,))
     if not (_is_typed(key) or legacy):
         raise TypeError(f"`key` is {key!r}, not a JAX random key. Pass jax.random.key(seed).")
-    if key.ndim - legacy != several:
-        remedy = "Pass jax.random.split(key, n)" if several else "Pass one, or use jax.vmap"
-        raise ValueError(f"`key` holds the wrong number of keys (shape {key.shape}). {remedy}.")
+    if key.ndim > legacy:
+        raise ValueError(
+            f"`key` holds several keys (shape {key.shape}). Pass one, or use jax.vmap."
+        )
     return key
 
 

@@ -51,9 +51,9 @@ def replace(condition: Array, new: Design, old: Design) -> Design:
     return Design(overwrite(pinned(condition), new.rows, old.rows))
 
 
-def leader(designs: Design, slack: Array | float = 0.0) -> Design:
+def leader(designs: Design) -> Design:
     """Each swarm's best design, as a swarm of one particle."""
-    index = first_least(_beyond(designs.violation, slack), designs.objective)
+    index = first_least(designs.violation, designs.objective)
     return Design(pick(designs.rows, index, 1)[:, None])
 
 
