@@ -7,8 +7,9 @@ from hsia_jax.scipy import particle_swarm
 
 from .cases import OPEN
 from .common import parser, progress, publish, timed
-from .reliability import EVALUATIONS, SCIPY_SEEDS, scipy
+from .reliability import EVALUATIONS, scipy
 
+SEEDS = 3
 _POLISH_RESERVE = 5500
 
 
@@ -31,14 +32,12 @@ def main():
     options = parser(__doc__).parse_args()
     rows, counts = [], []
     for name, case in OPEN.items():
-        times, runs = zip(*(timed(ours, case, seed) for seed in range(SCIPY_SEEDS)), strict=True)
+        times, runs = zip(*(timed(ours, case, seed) for seed in range(SEEDS)), strict=True)
         solved, points = np.array(runs).T
-        counts.append([solved.sum(), scipy(case)[0]])
-        rows.append(
-            [name, *(f"{count}/{SCIPY_SEEDS}" for count in counts[-1]), f"{points.max():,}"]
-        )
+        counts.append([solved.sum(), scipy(case, SEEDS)[0]])
+        rows.append([name, *(f"{count}/{SEEDS}" for count in counts[-1]), f"{points.max():,}"])
         progress(*rows[-1], np.median(times))
-    every_time = np.sum(np.array(counts) == SCIPY_SEEDS, 0)
+    every_time = np.sum(np.array(counts) == SEEDS, 0)
     rows.append(["**every seed**", *(f"{count} of {len(OPEN)}" for count in every_time), ""])
     publish(
         "black box", ["case", "`particle_swarm`", "SciPy", "our most points"], rows, options.write

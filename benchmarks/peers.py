@@ -5,6 +5,8 @@ the best vectors of some independent runs.
 """
 
 import functools
+import importlib
+import multiprocessing
 
 import jax
 import jax.numpy as jnp
@@ -38,8 +40,10 @@ def evosax(name, case, steps, runs=RUNS):
     from evosax import algorithms
 
     low, high = case.bounds.T + 0.499 * np.outer([-1, 1], case.whole)
-    samples = np.random.default_rng(0).uniform(*case.bounds.T, (256, len(low)))
-    scale = np.maximum(np.median(np.abs(case.inequalities(samples)), 0), 1)
+    samples = np.random.default_rng(0).uniform(*case.bounds.T, (4096, len(low)))
+    samples = case.design(samples[case.feasible(samples)])
+    limits = case.problem.inequalities or (lambda x, args: {})
+    scales = {name: np.median(np.abs(g)) for name, g in limits(samples, None).items()}
     algorithm = getattr(algorithms, name)(32, jnp.zeros(len(low)))
     params = algorithm.default_params
 
@@ -47,13 +51,14 @@ def evosax(name, case, steps, runs=RUNS):
         vector = low + (high - low) * jnp.clip(unit, 0, 1)
         return jnp.where(case.whole, jnp.round(vector), vector)
 
-    def fitness(population):
-        vectors = decode(population)
-        # Aiming a little inside keeps its float32 designs feasible for the float64 judge.
-        excess = jnp.maximum(
-            case.inequalities(vectors) / scale + np.where(scale > 1, 1e-6, -1e-6), 0
-        )
-        return case.objective(vectors) + _PENALTY * excess.sum(-1)
+    @jax.vmap
+    def fitness(member):
+        x = case.design(decode(member))
+        # Aiming a little inside keeps its float32 designs feasible for the float64 judge. A
+        # constraint that is zero by algebra is left out, since it would only add noise.
+        values = {name: g for name, g in limits(x, None).items() if scales[name] > 1e-9}
+        excess = sum(jnp.maximum(g / float(scales[name]) + 2e-6, 0) for name, g in values.items())
+        return case.problem.objective(x, None) + _PENALTY * excess
 
     def generation(state, key):
         population, state = algorithm.ask(key, state, params)
@@ -104,6 +109,33 @@ def pymoo_ga(case, generations):
 
 
 def pygmo_gaco(case, generations):
+    """It never returns from some seeds, so it runs in a process that can be stopped."""
+
+    def run(seed):
+        try:
+            return _worker().apply_async(_gaco, (case, generations, seed)).get(3)
+        except multiprocessing.TimeoutError:
+            _worker().terminate()
+            _worker.cache_clear()
+            _worker()
+            raise TimeoutError from None
+
+    _worker()
+    return run
+
+
+@functools.cache
+def _worker():
+    pool = multiprocessing.get_context("spawn").Pool(1)
+    pool.apply(_load_pygmo)
+    return pool
+
+
+def _load_pygmo():
+    importlib.import_module("pygmo")
+
+
+def _gaco(case, generations, seed):
     import pygmo
 
     order = np.argsort(case.whole, stable=True)  # pygmo wants the integers last
@@ -127,14 +159,10 @@ def pygmo_gaco(case, generations):
 
     problem = pygmo.problem(Stated())
     problem.c_tol = 1e-6
-
-    def run(seed):
-        colony, batch = pygmo.gaco(gen=generations, seed=seed), pygmo.bfe(pygmo.member_bfe())
-        colony.set_bfe(batch)
-        population = pygmo.population(problem, 100, b=batch, seed=seed)
-        return pygmo.algorithm(colony).evolve(population).champion_x[back][None]
-
-    return run
+    colony, batch = pygmo.gaco(gen=generations, seed=seed), pygmo.bfe(pygmo.member_bfe())
+    colony.set_bfe(batch)
+    population = pygmo.population(problem, 100, b=batch, seed=seed)
+    return pygmo.algorithm(colony).evolve(population).champion_x[back][None]
 
 
 def numba_classic(case, steps):

@@ -26,11 +26,11 @@ def ours(case, keys):
     return np.sum(claimed & case.solved(vectors)), np.sum(claimed), times[0], np.median(times[1:])
 
 
-def scipy(case):
+def scipy(case, seeds=SCIPY_SEEDS):
     options = {"maxiter": EVALUATIONS // (15 * len(case.bounds)) - 1, "tol": 0, "polish": False}
     call = case.scipy_call(vectorized=True) | options
     times, results = zip(
-        *(timed(differential_evolution, **call, rng=s) for s in range(SCIPY_SEEDS)), strict=True
+        *(timed(differential_evolution, **call, rng=s) for s in range(seeds)), strict=True
     )
     return sum(case.solved(result.x) for result in results), np.median(times)
 

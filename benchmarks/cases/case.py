@@ -53,7 +53,9 @@ class Case:
             begin, end = end, end + math.prod(variable.shape)
             value = vector[..., begin:end] if variable.shape else vector[..., begin]
             if isinstance(variable, hsia.Discrete):
-                value = xp.asarray(variable.values)[value.astype(int)]
+                index, table = value.astype(int), xp.asarray(variable.values)
+                even = variable.spacing is not None
+                value = table[0] + variable.spacing * xp.floor(value) if even else table[index]
             x[name] = value
         return x
 

@@ -15,8 +15,9 @@ from ..model.space import Space
 from ..swarm.moves import neighbour, neighbourhood
 from .blackbox import INEQUALITY_TOLERANCE, BlackBox
 
-_probes = compiled(Reals.probes)
-_newton_step = compiled(newton_step)
+_ROWS = Reals(0, None, None, None)  # type: ignore[arg-type]
+_probes = compiled(jax.vmap(Reals.probes, (_ROWS,)))
+_newton_steps = compiled(jax.vmap(newton_step, (None, _ROWS, 0, 0, None)))
 _neighbour = compiled(neighbour)
 _improves = compiled(polish.improves)
 _first_iterate = compiled(lambda value, limits: sqp.first_iterate(value, len(limits.tolerance)))
@@ -45,30 +46,40 @@ class Local:
 
     def _reals(self, x: np.ndarray) -> Reals:
         low, high = self.space.low[self.free], self.space.high[self.free]
-        return Reals(x[self.free], low, high, high - low)  # type: ignore[arg-type]
+        return Reals(x[..., self.free], low, high, high - low)  # type: ignore[arg-type]
 
     def _with(self, x: np.ndarray, value: Any) -> np.ndarray:
         x = x.copy()
         x[..., self.free] = value
         return x
 
-    def linearise(
-        self, function: Callable[[np.ndarray], np.ndarray], x: np.ndarray
+    def _differences(
+        self, function: Callable[[np.ndarray], np.ndarray], points: np.ndarray, wanted: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """A function's values, and its slopes in the free real variables."""
-        probes = _probes(self._reals(x))
-        values = function(np.vstack([x, self._with(np.tile(x, (len(probes), 1)), probes)]))
+        """A function's values and its slopes in the free real variables; zero where not wanted."""
+        reals = self._reals(points)
+        stencils = np.concatenate([np.asarray(reals.value)[:, None], _probes(reals)], 1)
+        designs = self._with(np.repeat(points[:, None], stencils.shape[1], 1), stencils)
+        found = function(designs[wanted].reshape(-1, points.shape[1]))
+        values = np.zeros((*stencils.shape[:2], found.shape[1]))
+        values[wanted] = found.reshape(-1, *values.shape[1:])
+        steps = np.diagonal(stencils[:, 1:] - stencils[:, :1], axis1=1, axis2=2)
         with np.errstate(all="ignore"):
-            slopes = (values[1:] - values[0]).T / (np.diag(probes) - x[self.free])
-        return values[0], np.where(np.isfinite(slopes), slopes, 0)
+            slopes = (values[:, 1:] - values[:, :1]).swapaxes(1, 2) / steps[:, None]
+        return values[:, 0], np.where(np.isfinite(slopes), slopes, 0)
 
-    def repair(self, x: np.ndarray) -> np.ndarray:
-        count, again = 0, True
-        while again:
-            found = self.linearise(self.box.constraints, x)
-            value, again = _newton_step(self.box.is_equality, self._reals(x), *found, count)
-            x, count = self._with(x, value), count + 1
-        return x
+    def linearise(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values, slopes = self._differences(self.box.values, x[None], np.array([True]))
+        return values[0], slopes[0]
+
+    def repair(self, points: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+        count = 0
+        while wanted.any():
+            found = self._differences(self.box.constraints, points, wanted)
+            value, again = _newton_steps(self.box.is_equality, self._reals(points), *found, count)
+            points = np.where(wanted[:, None], self._with(points, value), points)
+            wanted, count = wanted & again, count + 1
+        return points
 
     def solve_reals(
         self, x: np.ndarray, goal: sqp.Goal, tolerance: float = INEQUALITY_TOLERANCE
@@ -78,7 +89,7 @@ class Local:
             return _judge(limits, reals, x, self.box.values(x[None])[0])
         state = _first_iterate(reals.value, limits)
         while state.working:
-            found = self.linearise(self.box.values, self._with(x, state.trial))
+            found = self.linearise(self._with(x, state.trial))
             state = _next_iterate(limits, reals, goal, state, *found)
         return state.best._replace(position=self._with(x, state.best.position))
 

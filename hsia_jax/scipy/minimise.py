@@ -132,7 +132,7 @@ def _polish(search: Search, result: OptimizeResult, budget: int) -> None:
     if best.violation == 0 and fun < result.fun + allowance:
         jac = np.zeros(len(x))
         if len(local.free):
-            jac[local.free] = local.linearise(box.values, x)[1][0]
+            jac[local.free] = local.linearise(x)[1][0]
         _adopt(result, x, fun, jac)
 
 

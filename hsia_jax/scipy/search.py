@@ -25,8 +25,7 @@ class Search:
         if self.repairs:
             # A known design that is feasible already must not be moved.
             broken = self._excess(self._weigh(self.box.constraints(points))).any(1)
-            for i in np.flatnonzero(broken):
-                points[i] = self.local.repair(points[i])
+            points = self.local.repair(points, broken)
         return points, self._excess(self._weigh(self.box.constraints(points))) @ self._weights
 
     def _weigh(self, values: np.ndarray) -> np.ndarray:
