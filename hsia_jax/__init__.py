@@ -6,8 +6,9 @@ from types import ModuleType
 from .host.ask_tell import AskTell
 from .host.experiment import Experiment, experiment
 from .host.run import run
+from .model.catalogues import Choice, Discrete
 from .model.problem import Problem
-from .model.variables import Binary, Choice, Discrete, Integer, Real
+from .model.variables import Binary, Integer, Real
 from .solver.result import Result
 from .solver.solve import solve
 from .solver.status import Status

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..model.catalogues import Choice
 from ..model.model import Model
-from ..model.variables import Choice
 from .kkt import System
 from .projection import peak, times
 from .slopes import Reals, has_local_steps

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ..model.catalogues import Choice
 from ..model.model import Layout, Model
 from ..model.pytree import PyTree, path_name
-from ..model.variables import Binary, Choice, Integer
+from ..model.variables import Binary, Integer
 
 
 class _Entry(NamedTuple):
