@@ -28,10 +28,13 @@ def g_problem(source):
     )
 
 
-def g_suite():
-    pymoo.gradient.activate("jax.numpy")
+def g_suite(numbers=range(1, 25)):
+    pymoo.gradient.activate("jax")
     module, outcomes = importlib.import_module("pymoo.problems.single.g"), {}
-    for number in range(1, 25):
+    for number in numbers:
+        if number == 12:  # a Python loop over 729 spheres, which takes many minutes to compile
+            outcomes["G12 (not run)"] = 0
+            continue
         source = getattr(module, f"G{number}")()
         problem, best = g_problem(source), float(np.min(source.pareto_front()))
         results = [hsia.solve(problem, jax.random.key(k)) for k in range(KEYS)]
@@ -77,15 +80,22 @@ def _row(title, outcomes, needed):
     return [title, f"{len(outcomes) - len(missed)} of {len(outcomes)}", ", ".join(missed)]
 
 
+def coco_rows():
+    title = "`bbob-mixint`, {} variables, one key, within 1e-8"
+    return [_row(title.format(size), coco_suite(size), 1) for size in (5, 10)]
+
+
+def g_rows():
+    return [_row(f"pymoo's G problems, at least 4 of {KEYS} keys, within 1e-4", g_suite(), 4)]
+
+
 def main():
-    options = parser(__doc__).parse_args()
+    suites, options = {"coco": coco_rows, "g": g_rows}, parser(__doc__)
+    options.add_argument("--suite", choices=suites, help="run this one only")
+    options = options.parse_args()
     jax.config.update("jax_enable_x64", True)
-    rows = [
-        _row(f"`bbob-mixint`, {size} variables, one key, within 1e-8", coco_suite(size), 1)
-        for size in (5, 10)
-    ]
-    rows.append(_row(f"pymoo's G problems, at least 4 of {KEYS} keys, within 1e-4", g_suite(), 4))
-    publish("held out", ["suite", "solved", "missed"], rows, options.write)
+    for name in [options.suite] if options.suite else suites:
+        publish(f"held out {name}", ["suite", "solved", "missed"], suites[name](), options.write)
 
 
 if __name__ == "__main__":

@@ -14,9 +14,9 @@ from hsia_jax.model.model import Batch, Model
 from hsia_jax.model.tracing import Arguments
 
 from .cases import PAPER
-from .common import least_times, parser, publish, timed
+from .common import least_times, parser, progress, publish, timed
 
-COUNT = 256
+COUNT = 32
 VESSEL = PAPER["pressure_vessel"]
 
 
@@ -50,7 +50,7 @@ def slsqp_polish(start):
             -VESSEL.inequalities(vector(unit)) / np.array([1, 1, 1e6, 100])
         ),
         n_ineq_constraints=4,
-        bounds=jnp.array([[0.0, 1.0]] * 2),
+        bounds=np.array([[0.0, 1.0]] * 2),
     )
     found = optimistix.minimise(
         lambda unit, _: (VESSEL.objective(vector(unit)) / 1e4, None),
@@ -111,6 +111,7 @@ def main():
                 f"{judge(np.asarray(found)).mean():.0%}",
             ]
         )
+        progress(*table[-1])
     header = ["task", "solver", "compiling, s", "µs each", "solved"]
     publish("local solvers", header, table, options.write, "method.md")
 

@@ -65,6 +65,8 @@ def main():
             f"{np.median(theirs[1]):.2f}",
         ]
         header += ["SciPy solved", "SciPy, s"]
+    else:  # times mean something only beside SciPy's
+        header, rows = header[:3], [row[:3] for row in rows]
     name = f"{'paper' if options.paper else 'open'} float{32 if options.float32 else 64}"
     publish(name, header, rows, options.write)
 
