@@ -81,7 +81,8 @@ def first_least(major: Array, minor: Array) -> Array:
         return tuple(lax.select(wins, a, b) for a, b in zip(new, held, strict=True))
 
     worst = jnp.full(major.shape[1:], jnp.inf, major.dtype)
-    return _over_rows(compare, (worst, worst, jnp.zeros_like(worst)), len(major))[2]
+    first: tuple[Array, ...] = (worst, worst, jnp.zeros_like(worst))
+    return _over_rows(compare, first, len(major))[2]
 
 
 @functools.partial(jax.jit, static_argnums=2)

@@ -70,7 +70,7 @@ def slack(result: Result, ax: Axes | None = None) -> Axes:
     ax.set_yticks(range(len(order)), [columns[i][0] for i in order])
     ax.axvline(0, color=GREY, linewidth=1)
     ax.margins(x=0.15)
-    ax.xaxis.get_major_locator().set_params(numticks=7)
+    ax.locator_params(axis="x", numticks=7)
     ax.set(ylim=(len(order) - 0.4, -0.6), xlabel="slack, in each constraint's own units")
     return ax
 

@@ -72,7 +72,7 @@ class Local:
         values, slopes = self._differences(self.box.values, x[None], np.array([True]))
         return values[0], slopes[0]
 
-    def repair(self, points: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    def repair(self, points: np.ndarray, wanted: Any) -> np.ndarray:
         count = 0
         while wanted.any():
             found = self._differences(self.box.constraints, points, wanted)
