@@ -175,7 +175,7 @@ SOLVERS = {
     "hsia_jax": (hsia_jax, STEPS),
     "SciPy DE": (scipy_de, (30, 100, 300)),
     "evosax PSO": (functools.partial(evosax, "PSO"), STEPS),
-    "evosax DE": (functools.partial(evosax, "DifferentialEvolution"), STEPS),
+    "evosax DE": (functools.partial(evosax, "DifferentialEvolution"), STEPS[:2]),
     "pymoo GA": (pymoo_ga, (30, 100)),
     "pygmo gaco": (pygmo_gaco, STEPS),
     "Numba, paper's loop": (numba_classic, STEPS),
