@@ -4,6 +4,7 @@ Each maker takes a case and one rung of its ladder of budgets. It returns a func
 the best vectors of some independent runs.
 """
 
+import atexit
 import functools
 import importlib
 import multiprocessing
@@ -128,6 +129,7 @@ def pygmo_gaco(case, generations):
 def _worker():
     pool = multiprocessing.get_context("spawn").Pool(1)
     pool.apply(_load_pygmo)
+    atexit.register(pool.terminate)
     return pool
 
 
@@ -175,7 +177,7 @@ SOLVERS = {
     "hsia_jax": (hsia_jax, STEPS),
     "SciPy DE": (scipy_de, (30, 100, 300)),
     "evosax PSO": (functools.partial(evosax, "PSO"), STEPS),
-    "evosax DE": (functools.partial(evosax, "DifferentialEvolution"), STEPS[:2]),
+    "evosax DE": (functools.partial(evosax, "DifferentialEvolution"), STEPS),
     "pymoo GA": (pymoo_ga, (30, 100)),
     "pygmo gaco": (pygmo_gaco, STEPS),
     "Numba, paper's loop": (numba_classic, STEPS),

@@ -38,7 +38,7 @@ def measure(case, make, ladder, seconds):
             except TimeoutError:  # a run that hangs is not held against the solver
                 continue
             spent, successes = spent + elapsed, successes + case.solved(vectors).sum()
-        rungs.append((successes == 0, spent / max(successes, 1)))
+        rungs.append((bool(successes == 0), spent / max(successes, 1)))
     never, per_success = min(rungs)
     return per_success, never, cold
 
@@ -78,7 +78,7 @@ def time_per_success(options):
     rows = []
     for name, found in times.items():
         cells = [
-            f"{'> ' * never}{1e3 * time:,.{max(2 - int(math.log10(1e3 * time)), 0)}f}"
+            f"{'> ' * bool(never)}{1e3 * time:,.{max(2 - int(math.log10(1e3 * time)), 0)}f}"
             for time, never, _ in found
         ]
         ratio = np.exp(
