@@ -62,7 +62,7 @@ def chart(times):
     ax.set_yticks(range(len(names)), names)
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(axis="x", alpha=0.3)
-    ax.legend(frameon=False, loc="upper right")
+    ax.legend(loc="lower left")
     figure.savefig(common.DOCS / "time_per_success.png", dpi=130)
 
 
