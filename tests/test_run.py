@@ -84,12 +84,12 @@ def test_a_killed_process_resumes_to_the_same_bits(solved, tmp_path):
     )
     for delay in (0.0, 0.013, 0.031):
         with subprocess.Popen(command, cwd=ROOT, env=variables, stdout=subprocess.PIPE) as process:
-            assert process.stdout.readline()  # it has taken steps, and saves after every one
+            reached = int(process.stdout.readline())  # it is about to save this step
             time.sleep(delay)
             process.kill()
         assert process.returncode == -signal.SIGKILL
         steps.append(int(np.load(path)["step"]))
-    assert steps == sorted(set(steps)) and steps[-1] < 200
+        assert max(steps[-2], reached - 1) <= steps[-1] < 200
     assert_same_bits(run(checkpoint=path), solved)
 
 
