@@ -13,7 +13,7 @@ from ..model.pytree import PyTree
 from ..model.space import Box, Space
 from ..swarm import ranking
 from ..swarm.method import Method, Trial
-from ..swarm.random import key_words, swarm_words
+from ..swarm.random import Attempt, key_words, swarm_words
 from ..swarm.state import Clock, Design, Swarm
 from ..swarm.step import accept, first_positions, first_swarm
 
@@ -59,7 +59,7 @@ def _draw(
 ) -> tuple[Array, Array]:
     box = Box.of(space)
     aim, allowed = method.aim(box, swarm, clock)
-    return method.draw(box, swarm, aim, attempt)[..., 0].T, allowed[:, 0]
+    return method.draw(box, swarm, aim, Attempt(attempt, method.max_tries))[..., 0].T, allowed[:, 0]
 
 
 @compiled

@@ -193,18 +193,23 @@ def diagnose(model: Model, design: Outcome) -> Diagnosis:
     touching = is_equality | (constraints >= -slack)
     complementary = jnp.all(is_equality | ~held | (touching & (prices >= 0)))
 
-    # A limit that is reached but not held must stay reached, or the derivative is one-sided.
-    change, solvable = expansion.probe(_data_leaves(model))
-    drift = (
-        accuracy * times(jnp.abs(slopes), jnp.abs(change.reals))
-        + 100 * design.errors
-        + 1e-3 * model.tolerance
-    )
-    keeps_limits = jnp.all(~touching | (jnp.abs(change.values[1:]) <= drift))
-    on_bound = (
-        jnp.minimum(reals.value - reals.low, reals.high - reals.value) <= accuracy**1.5 * reals.unit
-    )
-    keeps_bounds = jnp.all(~on_bound | (jnp.abs(change.reals) <= accuracy**1.5 * reals.unit))
-    smooth = solvable & keeps_limits & keeps_bounds & jnp.isfinite(change.values[0])
+    differentiable = feasible & stationary & complementary
+    if moving := _data_leaves(model):
+        differentiable &= _moves_smoothly(expansion, moving, touching, design.errors)
     prices = jnp.where(is_equality, prices, jnp.maximum(prices, 0))
-    return Diagnosis(active, prices, feasible & stationary & complementary & smooth)
+    return Diagnosis(active, prices, differentiable)
+
+
+def _moves_smoothly(
+    expansion: Expansion, moving: list[int], touching: Array, errors: Array
+) -> Array:
+    """A limit that is reached but not held must stay reached, or the derivative is one-sided."""
+    change, solvable = expansion.probe(moving)
+    reals, accuracy = expansion.reals, _accuracy(errors)
+    drift = accuracy * times(jnp.abs(expansion.slopes[1:]), jnp.abs(change.reals))
+    drift = drift + 100 * errors + 1e-3 * expansion.model.tolerance
+    keeps_limits = jnp.all(~touching | (jnp.abs(change.values[1:]) <= drift))
+    hair = accuracy**1.5 * reals.unit
+    on_bound = jnp.minimum(reals.value - reals.low, reals.high - reals.value) <= hair
+    keeps_bounds = jnp.all(~on_bound | (jnp.abs(change.reals) <= hair))
+    return solvable & keeps_limits & keeps_bounds & jnp.isfinite(change.values[0])

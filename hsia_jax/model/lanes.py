@@ -21,9 +21,11 @@ _FUSED_OPERANDS = 8  # XLA's CPU backend fuses a concatenation of at most this m
 def pin(x: Array) -> Array:
     """Return `x`, computed once and stored.
 
-    On the CPU, XLA recomputes a cheap producer inside each consumer, even under a broadcast, and
-    JAX 0.10 drops optimization barriers before it fuses. It never repeats a division, though.
+    On the CPU, XLA recomputes a cheap producer inside each consumer, even under a broadcast. Before
+    JAX 0.12 it drops optimization barriers before it fuses, but it never repeats a division.
     """
+    if jax.__version_info__ >= (0, 12):
+        return lax.platform_dependent(x, cpu=lax.optimization_barrier, default=lambda x: x)
     on_cpu = lax.platform_dependent(cpu=lambda: True, default=lambda: False)
     # A plain one would be simplified away, and a hidden one turned into a multiplication.
     return lax.div(x, lax.select(lax.ne(x, x) & on_cpu, x, lax.full_like(x, 1)))
@@ -55,25 +57,18 @@ def total(x: Array, axis: int = 0) -> Array:
     return _over_rows(lambda i, held: held + _row(x, i, axis), zeros, x.shape[axis])
 
 
-def may_exceed(x: Array, limit: Array) -> Array:
-    """False only if every entry is within the limit: the condition of a masked loop.
+def any_reaches(x: Array, limit: Array) -> Array:
+    """`jnp.any(x >= limit)`, stopping at the first row that settles it."""
 
-    A CPU stops at the first row that settles it. A GPU is told yes without looking, because in a
-    large batch that is the answer anyway, and its host then has no condition to wait for.
-    """
+    def undecided(i: Array) -> Array:
+        return (i < len(x)) & jnp.all(_row(x, i) < limit)
 
-    def search_rows(x: Array, limit: Array) -> Array:
-        def settles(i: Array) -> Array:
-            return (i == len(x)) | ~jnp.all(_row(x, i) <= limit)
-
-        return lax.while_loop(lambda i: ~settles(i), lambda i: i + 1, jnp.int32(0)) < len(x)
-
-    return lax.platform_dependent(x, limit, cpu=search_rows, default=lambda *_: jnp.array(True))
+    return lax.while_loop(undecided, lambda i: i + 1, jnp.int32(0)) < len(x)
 
 
 @jax.jit
-def first_least(major: Array, minor: Array) -> Array:
-    """The index along axis 0 of the least `major`, with ties going to the least `minor`."""
+def first_least(major: Array, minor: Array) -> tuple[Array, ...]:
+    """The least `major` along axis 0, with ties going to the least `minor`: both, and the index."""
 
     def compare(i: Array, held: tuple[Array, ...]) -> tuple[Array, ...]:
         new = (_row(major, i), _row(minor, i), lax.full_like(held[2], i))
@@ -82,20 +77,16 @@ def first_least(major: Array, minor: Array) -> Array:
 
     worst = jnp.full(major.shape[1:], jnp.inf, major.dtype)
     first: tuple[Array, ...] = (worst, worst, jnp.zeros_like(worst))
-    return _over_rows(compare, first, len(major))[2]
+    return _over_rows(compare, first, len(major))
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def pick(x: Array, index: Array, axis: int = 0) -> Array:
-    """In each lane, the entry of `x` at that lane's `index` along an axis."""
-    if x.shape[axis] == 1:
-        return jnp.squeeze(x, axis)
-    # Broadcasting the index keeps XLA from recomputing it for every row.
-    index = jnp.broadcast_to(index.astype(jnp.int32), x.shape[:axis] + x.shape[axis + 1 :])
-    picked = jnp.take_along_axis(
-        x, jnp.expand_dims(index, axis), axis, mode="clip", wrap_negative_indices=False
-    )
-    return pin(jnp.squeeze(picked, axis))
+@jax.jit
+def pick(x: Array, index: Array) -> Array:
+    """From `(rows, particles, swarms)`, the particle at each swarm's `index`."""
+    rows, _, swarms = x.shape
+    cells = index.astype(jnp.int32) * swarms + jnp.arange(swarms, dtype=jnp.int32)
+    flat = x.reshape(rows, -1)
+    return pin(flat.at[:, cells].get(mode="promise_in_bounds", wrap_negative_indices=False))
 
 
 def clip(x: Array, low: Array | float, high: Array | float) -> Array:
@@ -111,6 +102,14 @@ def overwrite(condition: Array, new: Array, old: Array) -> Array:
     """
     chosen = jnp.where(condition, new, old)
     return jnp.where(chosen > -jnp.inf, chosen, -jnp.inf)
+
+
+def after(earlier: Array, condition: Array) -> Array:
+    """`condition`, in a form that XLA cannot compute until the pinned `earlier` is done.
+
+    XLA updates an array in place only if its other readers must come first. Otherwise it copies.
+    """
+    return condition & (lax.eq(earlier, earlier) | lax.ne(earlier, earlier))
 
 
 def pack(rows: Sequence[Array]) -> Array:

@@ -224,7 +224,8 @@ class Batch:
         """Apply `function(model, design)` over `(variables, particles, swarms)`."""
         own, assemble = self.split()
 
-        def one_swarm(own: list[Array], position: Array) -> Any:
-            return jax.vmap(functools.partial(function, assemble(own)), -1, -1)(position)
+        def in_each_swarm(position: Array) -> Any:
+            return jax.vmap(lambda own, x: function(assemble(own), x), (0, -1), -1)(own, position)
 
-        return jax.vmap(one_swarm, (0, -1), -1)(own, position)
+        # Operations that move the mapped axes to the front then keep the swarms innermost.
+        return jax.vmap(in_each_swarm, -2, -2)(position)

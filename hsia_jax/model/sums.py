@@ -74,16 +74,16 @@ def _fold(terms: Array, combine: Any, neutral: float) -> Array:
             terms = pin(functools.reduce(combine, parts))
         return terms
 
-    short = terms if len(terms) <= _MOST_TERMS else _with_lanes_last(shorten)(terms)
+    short = terms if len(terms) <= _MOST_TERMS else _with_lanes_last(shorten, terms)
     return functools.reduce(combine, list(short))
 
 
-def _with_lanes_last(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+def _with_lanes_last(function: Callable[[Array], Array], x: Array) -> Array:
     """`vmap` moves its axis to the front, and what is stored in that order does not vectorise."""
-    wrapped = custom_vmap(function)
+    wrapped, axis = custom_vmap(function), x.ndim
 
     @wrapped.def_vmap
     def rule(size: int, batched: Any, x: Array) -> tuple[Array, bool]:
-        return jnp.moveaxis(wrapped(jnp.moveaxis(x, 0, -1)), -1, 0), True
+        return jnp.moveaxis(wrapped(jnp.moveaxis(x, 0, axis)), axis, 0), True
 
-    return wrapped
+    return wrapped(x)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,9 @@ from .result import Designs, History, Multipliers, Result
 from .spread import for_each_swarm
 from .stages import Endings
 from .status import Status
+
+# Judged designs and the evaluations that each took: any that the caller gave, then the swarms'.
+_Found: TypeAlias = list[tuple[Outcome, Array]]
 
 
 def _best(designs: Outcome) -> Outcome:
@@ -45,13 +48,10 @@ def _for_each_design(
     )
 
 
-def _no_worse_than_start(model: Model, request: Request, best: Outcome) -> tuple[Outcome, Array]:
+def _no_worse_than(start: Outcome, best: Outcome) -> Outcome:
     """Polish may give up a gain that leans on a tolerance, but never one that the caller had."""
-    as_it_stands = functools.partial(solve_reals, goal=Goal(descend=False, restore=False))
-    starts, evaluations = _for_each_design(as_it_stands, model, request, request.legal_start(model))
-    start = _best(starts)
     wins = (start.violation == 0) & ((best.violation > 0) | (start.objective < best.objective))
-    return where(wins, start, best), jnp.sum(evaluations)
+    return where(wins, start, best)
 
 
 def _status(model: Model, best: Outcome) -> Array:
@@ -89,9 +89,10 @@ def _shown(model: Model, position: Array, optimum: Change) -> dict[str, Any]:
 
 @jax.jit
 def _review(
-    model: Model, best: Outcome
+    model: Model, found: _Found
 ) -> tuple[ActiveSet, Change, dict[str, Any], dict[str, Any]]:
-    """All that the result says about the best design."""
+    """Pick the best design, and work out all that the result says about it."""
+    best = functools.reduce(_no_worse_than, [_best(outcomes) for outcomes, _ in found])
     limits, constraints, valid = Limits.of(model), best.values[1:], model.space.valid
     active, prices, differentiable = diagnose(model, best)
     optimum = Change(model.space.reals(best.position), best.values, prices)
@@ -100,6 +101,7 @@ def _review(
         "feasible": valid & (best.violation == 0),
         "violation": violation,
         "status": _status(model, best),
+        "evaluations": sum(jnp.sum(spent) for _, spent in found) + diagnosis_cost(model),
         "differentiable": valid & differentiable,
         "_position": best.position,
         "_span": model.space.high - model.space.low,
@@ -111,12 +113,11 @@ def _review(
 
 def assemble(model: Model, request: Request, endings: Endings, history: Info | None) -> Result:
     """The arrays lead with the swarms. Only the best design gets a derivative."""
-    best, evaluations = _best(endings.outcome), jnp.sum(endings.evaluations)
+    found = [(endings.outcome, endings.evaluations)]
     if request.start is not None:
-        best, more = _no_worse_than_start(model, request, best)
-        evaluations += more
-    best = jax.tree.map(lambda leaf: leaf[None], best)
-    review = _for_each_design(_review, model, request, best)
+        as_it_stands = functools.partial(solve_reals, goal=Goal(descend=False, restore=False))
+        found.insert(0, _for_each_design(as_it_stands, model, request, request.legal_start(model)))
+    review = _for_each_design(_review, model, request, jax.tree.map(lambda leaf: leaf[None], found))
     active, optimum, shown, facts = jax.tree.map(lambda leaf: leaf[0], review)
 
     position, feasible = facts["_position"], facts["feasible"]
@@ -126,7 +127,6 @@ def assemble(model: Model, request: Request, endings: Endings, history: Info | N
     return Result(
         **shown,
         **facts,
-        evaluations=evaluations + diagnosis_cost(model),
         swarms=Designs(*endings.shown, endings.outcome.position, naming),
         history=None if history is None else _history(model, history),
         _naming=naming,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 
 _CACHE_BYTES = 2**21  # a CPU block's working set; larger ones fall out of the cache
-_SMALLEST_CPU_BLOCK, _LARGEST_CPU_BLOCK = 64, 256
+_SMALLEST_CPU_BLOCK, _LARGEST_CPU_BLOCK = 64, 128
 _VECTOR = 8  # swarms are the vector axis, so blocks are a multiple of this
 _DEVICE_BLOCK_BYTES = 2**33
 

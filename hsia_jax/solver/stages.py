@@ -52,7 +52,9 @@ def repairs(model: Model, method: Method) -> bool:
     return possible and method.repairs(bool(model.layout.is_equality.any()))
 
 
-def one_step(batch: Batch, method: Method, swarm: Swarm, clock: Clock) -> tuple[Swarm, Info]:
+def one_step(
+    batch: Batch, method: Method, swarm: Swarm, clock: Clock
+) -> tuple[Swarm, Callable[[], Info]]:
     def repair_all(position: Array, wanted: Array) -> tuple[Array, Array]:
         position, evaluations = each(batch, _repair, position.T, wanted.T, depth=2)
         return position.T, jnp.sum(evaluations, 1)
@@ -79,16 +81,11 @@ def advance(
     """Take the steps from `first` up to `last`, out of `steps` in all."""
 
     def take_step(step: Array, carry: tuple[Swarm, Info | None]) -> tuple[Swarm, Info | None]:
-        swarm, info = one_step(batch, method, carry[0], Clock.of(step, steps))
+        swarm, report = one_step(batch, method, carry[0], Clock.of(step, steps))
         if carry[1] is None:
             return swarm, None
-        return swarm, Info(
-            *map(
-                functools.partial(lax.dynamic_update_index_in_dim, index=step, axis=0),
-                carry[1],
-                info,
-            )
-        )
+        record = functools.partial(lax.dynamic_update_index_in_dim, index=step, axis=0)
+        return swarm, Info(*map(record, carry[1], report()))
 
     return lax.fori_loop(first, last, take_step, (swarm, history))
 

@@ -130,7 +130,8 @@ def _step(problem: Problem, state: State, args: Arguments) -> tuple[State, Info]
 
     def block(batch: Batch, shared: Any, swarm: Swarm, _: Array) -> tuple[Swarm, Info]:
         method, step = shared
-        return transposed(stages.one_step(batch, method, transposed(swarm), Clock.of(step, steps)))
+        swarm, report = stages.one_step(batch, method, transposed(swarm), Clock.of(step, steps))
+        return transposed((swarm, report()))
 
     swarm, info = _spread(block, Model.of(problem, args), state._request, state.step, state._swarm)
     return dataclasses.replace(state, step=state.step + 1, _swarm=swarm), info

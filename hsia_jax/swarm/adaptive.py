@@ -8,17 +8,17 @@ import numpy as np
 from chex import Numeric
 from jax import Array
 
-from ..model.lanes import pin, total
-from ..model.pytree import register, static
+from ..model.lanes import clip, pin, pinned, total
+from ..model.pytree import register, static, where
 from ..model.space import Box, select
 from .method import Method, Trial
-from .moves import anywhere, fly, hop, inherit, turned
-from .random import Noise, Purpose, tick
+from .moves import anywhere, around, fly, hop, inherit, turned
+from .random import Attempt, Noise, Purpose, tick
 from .ranking import beats, leader, replace
 from .state import UNEVALUATED, Clock, Design, Swarm
 
 _FIRST_MIX = (0.2, 0.65)  # the share of moves that fly, and the stride of the others
-_LEAST_MIX, _MOST_MIX = (0.03, 0.15), (0.6, 0.9)
+_FLY_SHARES, _STRIDES = (0.03, 0.6), (0.15, 0.9)  # the least and the most that each may become
 _GUIDED = 0.8  # the share of moves that have a guide
 _PROGRESS = 1e-4  # a smaller relative gain is left to polish
 _PACE = 0.15  # how fast the slack shrinks in a swarm's first life
@@ -33,6 +33,10 @@ class _Dials(NamedTuple):
     slack: Array  # violations up to this rank as none
     stall: Array  # steps without progress
     patience: Array
+
+    @classmethod
+    def fresh(cls, slack: Array, patience: Numeric) -> "_Dials":
+        return cls(*(jnp.full_like(slack, dial) for dial in (*_FIRST_MIX, slack, 0, patience)))
 
     @property
     def restarting(self) -> Array:
@@ -55,6 +59,7 @@ class _Recipe(NamedTuple):
     crossover: Array
     guide: Array  # 0: none, 1 and 2: a neighbour, 3: the leader
     pairing: Array  # random bits that choose the partners
+    ring: tuple[Design, ...]  # the scores of each left neighbour, particle and right neighbour
     noise: Noise
 
 
@@ -99,38 +104,28 @@ class Adaptive(Method):
     def repairs(self, has_equalities: bool) -> bool:
         return has_equalities if self.repair is None else bool(self.repair)
 
-    def _fresh_dials(self, slack: Array, patience: Numeric) -> Array:
-        dials = (*_FIRST_MIX, slack, 0, patience)
-        return jnp.stack([jnp.full_like(slack, dial) for dial in dials])
-
     def remember(self, first: Design, best: Design) -> Memory:
         broken = (first.violation > 0) & (first.objective < UNEVALUATED)
         logs = jnp.log(jnp.where(broken, first.violation, 1))
         logs, count = total(jnp.stack([logs, broken.astype(float)]), 1)
         slack = self.relaxation * jnp.exp(logs / jnp.maximum(count, 1))
-        return Memory(best, slack, self._fresh_dials(slack, self.patience))
-
-    def _neighbours(self, designs: Design) -> tuple[Design, Design]:
-        """Their scores only."""
-        scores = designs.rows[-2:]
-        return Design(turned(scores, 1)), Design(turned(scores, -1))
+        return Memory(best, slack, jnp.stack(_Dials.fresh(slack, self.patience)))
 
     def aim(self, box: Box, swarm: Swarm, clock: Clock) -> tuple[_Recipe, Array]:
-        dials, own = swarm.memory.read(), swarm.personal_best
-        noise = Noise(swarm.words, tick(clock.step))
+        dials, noise = swarm.memory.read(), Noise(swarm.words, tick(clock.step))
         draws = noise.fractions(Purpose.RECIPE, 1, self.particles, 4)
         kind, length, crossover, follow = (draw[0] for draw in draws)
-        left, right = self._neighbours(own)
+        ring = left, own, right = tuple(map(Design, around(swarm.personal_best.rows[-2:])))
         to_left = beats(left, own, dials.slack) & ~beats(right, left, dials.slack)
         guide = jnp.where(to_left, 1, jnp.where(beats(right, own, dials.slack), 2.0, 0.0))
         guide = jnp.where(follow < self._following, 3, jnp.where(follow < _GUIDED, guide, 0))
         flies, crossover = kind < self._flying * dials.fly_share, self._least_crossover + crossover
         stride = jnp.where(flies, 0, dials.stride * (0.6 + 0.8 * length))
-        stride, crossover, guide = pin(jnp.stack([stride, crossover, guide]))
         allowed = jnp.where((swarm.violation > 0) | dials.restarting, jnp.inf, 0.0)
-        return _Recipe(stride, crossover, guide, tick(clock.step, 1), noise), allowed
+        choices = map(pin, (stride, crossover, guide))
+        return _Recipe(*choices, tick(clock.step, 1), ring, noise), allowed
 
-    def draw(self, box: Box, swarm: Swarm, aim: _Recipe, attempt: Any) -> Array:
+    def draw(self, box: Box, swarm: Swarm, aim: _Recipe, attempt: Attempt) -> Array:
         recipe, pairing, noise, space = aim, aim.pairing, aim.noise, box.space
         memory, dials = swarm.memory, swarm.memory.read()
         own = box.warp(swarm.personal_best.position)
@@ -150,7 +145,7 @@ class Adaptive(Method):
         flight = fly(position, momentum, (own, guide), [self.attraction] * 2, (r1, r2))
         target = jnp.where(strides, own + jnp.where(r1 < recipe.crossover, difference, 0), flight)
         if self.max_tries > 1:
-            target = own + (target - own) * jnp.exp2(-jnp.asarray(attempt, float))
+            target = own + (target - own) * jnp.exp2(-attempt.number.astype(float))
 
         rate = self._hops / max(int(space.whole.sum()), 1)
         hops = strides & (r2 < rate)
@@ -166,46 +161,48 @@ class Adaptive(Method):
         return box.land(jnp.where(dials.restarting, anywhere(box, r1), target))
 
     def learn(self, swarm: Swarm, trial: Trial) -> Swarm:
-        memory, new, old = swarm.memory, trial.design, swarm.personal_best
+        memory, new = swarm.memory, trial.design
         dials = memory.read()
-        improved = trial.accepted & beats(new, old, dials.slack)
+        improved = trial.accepted & beats(new, trial.aim.ring[1], dials.slack)
         top, held = leader(new), memory.leader
         cheaper = top.objective < held.objective - _PROGRESS * jnp.abs(held.objective)
         nearer = top.violation < held.violation * (1 - 10 * _PROGRESS)
-        progress = nearer | (cheaper & (top.violation <= held.violation)) | dials.restarting
-        adapted = self._adapt(memory, trial, old, improved, progress[0])
-        leading = Design(jnp.where(progress, top.rows, held.rows))
+        progress = pinned(nearer | (cheaper & (top.violation <= held.violation)) | dials.restarting)
+        adapted = self._adapt(memory, trial, improved, progress[0])
         return swarm._replace(
-            velocity=swarm.velocity * (~dials.restarting).astype(float),
-            personal_best=replace(improved | dials.restarting, new, old),
-            best=Design(jnp.where(beats(top, swarm.best), top.rows, swarm.best.rows)),
-            memory=Memory(leading, memory.first_slack, adapted),
+            velocity=jnp.where(dials.restarting, 0, swarm.velocity),
+            personal_best=replace(pinned(improved | dials.restarting), new, swarm.personal_best),
+            best=replace(pinned(beats(top, swarm.best)), top, swarm.best),
+            memory=Memory(replace(progress, top, held), memory.first_slack, adapted),
         )
 
-    def _adapt(
-        self, memory: Memory, trial: Trial, old: Design, improved: Array, progress: Array
-    ) -> Array:
-        dials = memory.read()
+    def _adapt(self, memory: Memory, trial: Trial, improved: Array, progress: Array) -> Array:
+        dials, stride, (left, old, right) = memory.read(), trial.aim.stride, trial.aim.ring
         # Short moves improve on a personal best too easily, so a success must beat its neighbours.
-        left, right = (beats(trial.design, side, dials.slack) for side in self._neighbours(old))
-        success, stride = (improved & left & right).astype(float), trial.aim.stride
+        left, right = (beats(trial.design, side, dials.slack) for side in (left, right))
+        success = pin((improved & left & right).astype(float))
         inside = (old.violation <= dials.slack).astype(float)
         flew, broken = (stride == 0).astype(float), (old.violation > 0).astype(float)
         terms = [success * term for term in (1, flew, stride**2, stride**3)]
         terms += [inside, inside * broken]
         wins, flights, squares, cubes, inside, leaning = total(jnp.stack(terms), 1)
 
-        # The mean stride is weighted toward long ones, for the same reason.
-        observed = jnp.stack([flights / wins, cubes / squares])
-        mix = memory.dials[:2]
-        mix += self.learning_rate * jnp.where(jnp.isnan(observed), 0, observed - mix)
-        mix = jnp.clip(mix, *(jnp.array(limit)[:, None] for limit in (_LEAST_MIX, _MOST_MIX)))
+        def follow(dial: Array, observed: Array, limits: tuple[float, float]) -> Array:
+            change = jnp.where(jnp.isnan(observed), 0, observed - dial)
+            return clip(dial + self.learning_rate * change, *limits)
 
         # Each longer life tightens more slowly, and does not count that time as a stall.
         crowded = inside > _CROWDED * self.particles
         pace = _PACE * (self.patience + 1) / (dials.patience + 1)
-        slack = dials.slack * jnp.where(crowded, jnp.exp(-pace), 1)
+        slack = pin(dials.slack * jnp.where(crowded, jnp.exp(-pace), 1))
         tightening = crowded & (leaning > self.particles / 4) & (slack > 1e-5 * memory.first_slack)
-        stall = jnp.where(progress, 0, dials.stall + (~tightening).astype(float))
-        fresh = self._fresh_dials(memory.first_slack, self._growth * dials.patience)
-        return jnp.where(dials.restarting, fresh, jnp.stack([*mix, slack, stall, dials.patience]))
+        adapted = _Dials(
+            fly_share=follow(dials.fly_share, flights / wins, _FLY_SHARES),
+            # The mean stride is weighted toward long ones, since short ones succeed too easily.
+            stride=follow(dials.stride, cubes / squares, _STRIDES),
+            slack=slack,
+            stall=jnp.where(progress, 0, dials.stall + (~tightening).astype(float)),
+            patience=dials.patience,
+        )
+        fresh = _Dials.fresh(memory.first_slack, self._growth * dials.patience)
+        return jnp.stack(where(dials.restarting, fresh, adapted))

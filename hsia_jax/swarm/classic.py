@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from chex import Numeric
 from jax import Array
 
+from ..model.lanes import pinned
 from ..model.pytree import register, static
 from ..model.space import Box, select
 from .method import Method, Trial
 from .moves import fly, inherit
-from .random import Noise, Purpose, fractions, tick
+from .random import Attempt, Noise, Purpose, fractions, tick
 from .ranking import beats, leader, replace
 from .state import Clock, Swarm
 
@@ -56,7 +57,7 @@ class Classic(Method):
         aim = _Aim(noise.bits(Purpose.PULL, box.space.size, self.particles), noise, inertia)
         return aim, jnp.where(swarm.violation > 0, jnp.inf, 0.0)
 
-    def draw(self, box: Box, swarm: Swarm, aim: _Aim, attempt: Any) -> Array:
+    def draw(self, box: Box, swarm: Swarm, aim: _Aim, attempt: Attempt) -> Array:
         r1, r2 = fractions(aim.seeds, 2, attempt)
         bests = (swarm.personal_best.position, swarm.best.position)
         coefficients = (self.cognitive, self.social)
@@ -75,6 +76,6 @@ class Classic(Method):
         return box.land(select(box.space.unordered, choose, target))
 
     def learn(self, swarm: Swarm, trial: Trial) -> Swarm:
-        improved = beats(trial.design, swarm.personal_best)
+        improved = pinned(beats(trial.design, swarm.personal_best))
         personal_best = replace(improved, trial.design, swarm.personal_best)
         return swarm._replace(personal_best=personal_best, best=leader(personal_best))

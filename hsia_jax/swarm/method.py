@@ -9,6 +9,7 @@ from jax import Array
 
 from ..model.pytree import assign, check_size, is_traced
 from ..model.space import Box
+from .random import Attempt
 from .state import Clock, Design, Swarm
 
 
@@ -48,7 +49,7 @@ class Method(abc.ABC):
         """What all tries of this step share, and the most violation each particle may accept."""
 
     @abc.abstractmethod
-    def draw(self, box: Box, swarm: Swarm, aim: Any, attempt: Any) -> Array:
+    def draw(self, box: Box, swarm: Swarm, aim: Any, attempt: Attempt) -> Array:
         """One try at a move: a legal position for each particle."""
 
     @abc.abstractmethod

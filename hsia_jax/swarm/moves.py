@@ -11,7 +11,7 @@ from jax import Array
 from ..model.lanes import clip, pin
 from ..model.pytree import float_type
 from ..model.space import Box, Space, select
-from .random import Noise, Purpose, tick
+from .random import Attempt, Noise, Purpose, tick
 
 
 def scatter(box: Box, noise: Noise, particles: int) -> Array:
@@ -40,7 +40,7 @@ def anywhere(box: Box, fraction: Array) -> Array:
 def inherit(
     box: Box,
     noise: Noise,
-    attempt: Any,
+    attempt: Attempt,
     own: Array,
     theirs: Array,
     share: Array,
@@ -78,7 +78,20 @@ def turned(x: Array, shift: Array | int) -> Array:
     if jnp.ndim(shift):  # swarms of a caller's batch may be at different steps
         index = (np.arange(count, dtype=np.int32)[:, None] + shift) % count
         return jnp.take_along_axis(x, index[None], 1)
-    index = (np.arange(count, dtype=np.int32) + shift) % count
+    return _rows(x, (np.arange(count, dtype=np.int32) + shift) % count)
+
+
+def around(x: Array) -> list[Array]:
+    """For each particle, the values of the one after it, its own, and those of the one before.
+
+    They are views of one stored copy, so `x` can be overwritten while they are still needed.
+    """
+    count = x.shape[1]
+    ring = pin(_rows(x, np.arange(-1, count + 1, dtype=np.int32) % count))
+    return [ring[:, shift : shift + count] for shift in (2, 1, 0)]
+
+
+def _rows(x: Array, index: Array | np.ndarray) -> Array:
     return x.at[:, index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 

@@ -76,6 +76,13 @@ def tick(step: Any, stream: Any = 0) -> Array:
     return _mix(_mix(jnp.asarray(step).astype(_WORD) + _GOLDEN) + jnp.asarray(stream).astype(_WORD))
 
 
+class Attempt(NamedTuple):
+    """Which try at a move this is, where that is not known until the search runs."""
+
+    number: Array  # from zero: one for all particles, or one for each
+    tries: int  # how many there may be
+
+
 class Noise(NamedTuple):
     """The random numbers of one step."""
 
@@ -89,7 +96,7 @@ class Noise(NamedTuple):
         return _mix(self.words[0] + (self.time + counter), self.words[1] + self.time * _GOLDEN)
 
     def fractions(
-        self, purpose: Purpose, rows: int, lanes: int, count: int, attempt: Any = 0
+        self, purpose: Purpose, rows: int, lanes: int, count: int, attempt: Attempt | int = 0
     ) -> list[Array]:
         return fractions(self.bits(purpose, rows, lanes), count, attempt)
 
@@ -102,7 +109,7 @@ class Noise(NamedTuple):
         return high.astype(np.uint64) << 32 | low.astype(np.uint64)
 
 
-def fractions(seeds: Array, count: int, attempt: Any = 0) -> list[Array]:
+def fractions(seeds: Array, count: int, attempt: Attempt | int = 0) -> list[Array]:
     """`count` uniform numbers in [0, 1] from each seed, and other ones for each `attempt`.
 
     They share the seed's 32 bits, which is plenty for coefficients, at one multiplication each.
@@ -115,10 +122,12 @@ def fractions(seeds: Array, count: int, attempt: Any = 0) -> list[Array]:
     ]
 
 
-def _power(base: int, exponent: Any) -> Any:
-    """Modulo 2**32, by repeated squaring. The sequence repeats after 2**16 tries."""
+def _power(base: int, exponent: Attempt | int) -> Any:
+    """Modulo 2**32, by repeated squaring."""
     if isinstance(exponent, int):
         return _WORD(pow(base, exponent, 2**32))
-    squares = np.array([pow(base, 2**k, 2**32) for k in range(16)], _WORD)
-    chosen = (exponent.astype(_WORD) >> np.arange(16, dtype=_WORD)) & 1 > 0
-    return jnp.prod(jnp.where(chosen, squares, _WORD(1)), dtype=_WORD)
+    power = _WORD(1)
+    for bit in range((exponent.tries - 1).bit_length()):
+        square = _WORD(pow(base, 2**bit, 2**32))
+        power *= jnp.where(exponent.number & 2**bit > 0, square, _WORD(1))
+    return power

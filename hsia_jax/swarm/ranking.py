@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..model.lanes import first_least, overwrite, pick, pinned, total
+from ..model.lanes import first_least, overwrite, pick, total
 from .state import Design
 
 
@@ -40,22 +40,21 @@ def constraint_weights(values: Array) -> Array:
     return jnp.exp(-jnp.clip(mean, -limit, limit))[:, None]
 
 
-def beats(new: Design, old: Design, slack: Array | float = 0.0) -> Array:
-    """Whether `new` is strictly better, with violations up to `slack` counted as none."""
-    ours, theirs = (_beyond(design.violation, slack) for design in (new, old))
+def beats(new: Design, old: Design, slack: Array | None = None) -> Array:
+    """Whether `new` is strictly better, with violations up to `slack` counted as equal."""
+    ours, theirs = new.violation, old.violation
+    if slack is not None:
+        ours, theirs = jnp.maximum(ours, slack), jnp.maximum(theirs, slack)
     return (ours < theirs) | ((ours == theirs) & (new.objective < old.objective))
 
 
 def replace(condition: Array, new: Design, old: Design) -> Design:
-    # With the condition stored first, XLA can overwrite `old` in place.
-    return Design(overwrite(pinned(condition), new.rows, old.rows))
+    """If the condition is pinned, XLA overwrites `old` in place."""
+    return Design(overwrite(condition, new.rows, old.rows))
 
 
 def leader(designs: Design) -> Design:
     """Each swarm's best design, as a swarm of one particle."""
-    index = first_least(designs.violation, designs.objective)
-    return Design(pick(designs.rows, index, 1)[:, None])
-
-
-def _beyond(violation: Array, slack: Array | float) -> Array:
-    return violation if isinstance(slack, float) else jnp.where(violation > slack, violation, 0)
+    violation, objective, index = first_least(designs.violation, designs.objective)
+    rows = [pick(designs.position, index), objective[None], violation[None]]
+    return Design(jnp.concatenate(rows)[:, None])

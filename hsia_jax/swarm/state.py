@@ -19,10 +19,11 @@ class Design(NamedTuple):
     @classmethod
     def of(cls, position: Array, objective: Array, violation: Array) -> "Design":
         """A failed evaluation gets infinite objective and violation, so NaN goes no further."""
-        objective = pin(jnp.where(jnp.abs(objective) < jnp.inf, objective, jnp.inf))
-        defined = (objective < jnp.inf) & (violation < jnp.inf)
-        scores = [jnp.where(defined, score, jnp.inf)[None] for score in (objective, violation)]
-        return cls(jnp.concatenate([position, *scores]))
+        violation = pin(violation)
+        defined = (jnp.abs(objective) < jnp.inf) & (violation < jnp.inf)
+        objective = pin(jnp.where(defined, objective, jnp.inf))
+        violation = jnp.where(objective < jnp.inf, violation, jnp.inf)
+        return cls(jnp.concatenate([position, objective[None], violation[None]]))
 
     @property
     def position(self) -> Array:

@@ -6,19 +6,19 @@ from typing import Any, NamedTuple, TypeAlias
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..model.lanes import may_exceed, overwrite, pack, pin, total
+from ..model.lanes import after, any_reaches, overwrite, pack, pin, pinned, total
 from ..model.model import Batch, Model
 from ..model.space import Box
 from . import ranking
 from .method import Method, Trial
 from .moves import scatter
-from .random import Noise, Purpose, tick
+from .random import Attempt, Noise, Purpose, tick
 from .state import Clock, Design, Info, Swarm
 
 # Moves positions toward the constraints where a mask is set, and counts each swarm's evaluations.
 Repair: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
 
-_FUSED_TRIES = 4  # a GPU runs every try anyway, and this many fuse into fewer kernels than a loop
+_FUSED_TRIES = 4  # on a GPU, in one pass of the loop
 _FIRST_SPEED = 0.2  # the greatest initial velocity, as a share of each range
 
 
@@ -77,73 +77,79 @@ def _violation(batch: Batch, weights: Array, position: Array) -> Array:
 
 
 class _Tries(NamedTuple):
-    attempt: Any
-    position: Array
-    violation: Array
-    draws: Array  # for each particle: those made, and the next if it needs one
+    made: Array
+    discarded: Array  # for each particle
     repairs: Array  # evaluations, for each swarm
 
 
 def _resample(
     batch: Batch, method: Method, swarm: Swarm, clock: Clock, repair: Repair | None
-) -> tuple[Trial, _Tries]:
-    """Draw each particle's move until it is acceptable, at most `max_tries` times."""
+) -> tuple[Trial, Array, Array]:
+    """Draw each particle's move until it is acceptable, at most `max_tries` times.
+
+    A draw is a function of its number, so the loop keeps only the number of each particle's try,
+    and that try is made again at the end. This is faster than keeping positions. Also return each
+    swarm's count of draws, and of the evaluations that repair spent.
+    """
     box, max_tries = batch.box, method.max_tries if batch.model.layout.size else 1
     aim, allowed = method.aim(box, swarm, clock)
 
-    def redraw(tries: _Tries) -> _Tries:
-        waiting = tries.draws > jnp.asarray(tries.attempt, float)
-        drawn, repairs = method.draw(box, swarm, aim, tries.attempt), jnp.zeros(())
-        if repair is not None:
-            drawn, repairs = repair(drawn, waiting)
-        position = pin(overwrite(waiting, drawn, tries.position))
-        violation = pin(_violation(batch, swarm.weights, position))
-        again = (violation > allowed) & (tries.attempt + 1 < max_tries)
-        return _Tries(
-            attempt=tries.attempt + 1,
-            position=position,
-            violation=violation,
-            draws=tries.draws + again.astype(float),
-            repairs=tries.repairs + repairs,
-        )
+    def attempt(number: Array, wanted: Array) -> tuple[Array, Array, Array]:
+        position = method.draw(box, swarm, aim, Attempt(number, max_tries))
+        position, repairs = repair(position, wanted) if repair else (position, jnp.zeros(()))
+        position = pin(position)
+        return position, _violation(batch, swarm.weights, position), repairs
+
+    def discard(tries: _Tries) -> _Tries:
+        waiting = tries.discarded == tries.made
+        _, violation, repairs = attempt(tries.made, waiting)
+        discarded = tries.discarded + (waiting & (violation > allowed)).astype(jnp.int32)
+        return _Tries(tries.made + 1, discarded, tries.repairs + repairs)
 
     def unfinished(tries: _Tries) -> Array:
         # One condition for the block: one for each swarm would put a select on every array.
-        return (tries.attempt < max_tries) & may_exceed(tries.draws, tries.attempt.astype(float))
+        return (tries.made < max_tries - 1) & any_reaches(tries.discarded, tries.made)
 
-    nothing = jnp.zeros_like(allowed)
-    tries = _Tries(0, swarm.position, nothing, nothing + 1, nothing[0])
-    if max_tries <= (1 if batch.on_cpu else _FUSED_TRIES):
-        for _ in range(max_tries):
-            tries = redraw(tries)
-    else:
-        tries = lax.while_loop(unfinished, redraw, tries._replace(attempt=jnp.int32(0)))
-    design = Design.of(tries.position, batch.map(Model.objective, tries.position), tries.violation)
-    return Trial(design, design.violation <= allowed, aim), tries
+    tries = _Tries(jnp.int32(0), jnp.zeros(allowed.shape, jnp.int32), jnp.zeros(allowed.shape[1]))
+    if max_tries > 1 and batch.on_cpu:
+        tries = lax.while_loop(unfinished, discard, tries)
+    elif max_tries > 1:  # a large batch needs every try anyway, so the host reads no condition
+        tries = lax.fori_loop(1, max_tries, lambda _, t: discard(t), tries, unroll=_FUSED_TRIES)
+    position, violation, repairs = attempt(tries.discarded, jnp.ones(allowed.shape, bool))
+    design = Design.of(position, batch.map(Model.objective, position), violation)
+    draws = method.particles + (total(tries.discarded) if max_tries > 1 else 0)
+    trial = Trial(design, pinned(design.violation <= allowed), aim)
+    return trial, jnp.asarray(draws, float), tries.repairs + repairs
 
 
 def accept(box: Box, method: Method, swarm: Swarm, trial: Trial) -> Swarm:
     """Move the particles whose trial was accepted. The others stop where they are."""
-    position = overwrite(trial.accepted, trial.design.position, swarm.position)
-    moved = swarm._replace(
-        position=position,
-        velocity=box.warp(position) - box.warp(swarm.position),
-        violation=overwrite(trial.accepted, trial.design.violation, swarm.violation),
+    new, accepted = trial.design, trial.accepted
+    velocity = jnp.where(accepted, box.warp(new.position) - box.warp(swarm.position), 0)
+    learnt = method.learn(swarm._replace(velocity=velocity), trial)
+    velocity = pin(learnt.velocity)
+    return learnt._replace(
+        position=overwrite(after(velocity[0], accepted), new.position, swarm.position),
+        velocity=velocity,
+        violation=overwrite(accepted, new.violation, swarm.violation),
     )
-    return method.learn(moved, trial)
 
 
 def step(
     batch: Batch, method: Method, swarm: Swarm, clock: Clock, repair: Repair | None
-) -> tuple[Swarm, Info]:
-    trial, tries = _resample(batch, method, swarm, clock, repair)
+) -> tuple[Swarm, Callable[[], Info]]:
+    """Move every particle once. Also return a function that reports on it, which few need."""
+    trial, draws, repairs = _resample(batch, method, swarm, clock, repair)
     swarm = accept(batch.box, method, swarm, trial)
-    draws = total(tries.draws)
-    swarm = swarm._replace(evaluations=swarm.evaluations + draws + tries.repairs)
-    best = jnp.where(swarm.best.violation[0] == 0, swarm.best.objective[0], jnp.inf)
-    return swarm, Info(
-        best=-best if batch.model.maximize else best,
-        feasible_share=total((swarm.violation == 0).astype(float)) / method.particles,
-        discarded_share=1 - total(trial.accepted.astype(float)) / draws,
-        evaluations=swarm.evaluations,
-    )
+    swarm = swarm._replace(evaluations=swarm.evaluations + draws + repairs)
+
+    def report() -> Info:
+        best = jnp.where(swarm.best.violation[0] == 0, swarm.best.objective[0], jnp.inf)
+        return Info(
+            best=-best if batch.model.maximize else best,
+            feasible_share=total((swarm.violation == 0).astype(float)) / method.particles,
+            discarded_share=1 - total(trial.accepted.astype(float)) / draws,
+            evaluations=swarm.evaluations,
+        )
+
+    return swarm, report
