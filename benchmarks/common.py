@@ -31,10 +31,17 @@ def timed(function, *arguments, **options):
     return time.perf_counter() - began, result
 
 
+def least_of_rounds(measures, rounds):
+    """The least value of each measure. They take turns, so that a slow spell hits them all."""
+    values = [[measure() for measure in measures] for _ in range(rounds)]
+    return [min(column) for column in zip(*values, strict=True)]
+
+
 def least_times(*functions, repeats=5):
-    """Warm times, taken in turns so that a slow spell of the machine hits them all."""
-    rounds = [[timed(function)[0] for function in functions] for _ in range(repeats + 1)]
-    return [min(times) for times in zip(*rounds[1:], strict=True)]
+    """Warm times."""
+    for function in functions:
+        timed(function)
+    return least_of_rounds([lambda f=f: timed(f)[0] for f in functions], repeats)
 
 
 def jax_series():

@@ -5,8 +5,11 @@ import json
 import resource
 import subprocess
 import sys
+from functools import partial
 
-from .common import jax_series, least_times, parser, progress, publish, timed, use_cores
+from .common import jax_series, least_of_rounds, least_times, parser, progress, publish, timed, use_cores
+
+_PAPER = ("gear_train", "pressure_vessel", "coil_spring", "pressure_vessel_thin")
 
 
 def _solver(name="pressure_vessel", **options):
@@ -24,7 +27,7 @@ def _solver(name="pressure_vessel", **options):
 
 def _growth(*solvers):
     """The ratios of successive warm times, and the compile times."""
-    firsts, warm = [timed(solver)[0] for solver in solvers], least_times(*solvers, repeats=2)
+    firsts, warm = [timed(solver)[0] for solver in solvers], least_times(*solvers, repeats=4)
     ratios = " and ".join(f"{b / a:.1f}" for a, b in itertools.pairwise(warm))
     compiling = ", ".join(f"{f - w:.1f}" for f, w in zip(firsts, warm, strict=True))
     return f"{ratios} times the time; compiling {compiling} s"
@@ -76,7 +79,14 @@ def more_variables():
 
 
 def large_batch():
-    return least_times(_solver(swarms=8192, steps=200), repeats=4)[0]
+    return least_times(_solver(swarms=8192, steps=200), repeats=5)[0]
+
+
+def large_vmap():
+    import jax
+
+    keys, mapped = jax.random.split(jax.random.key(0), 2048), jax.vmap(_solver(swarms=4, steps=200))
+    return least_times(lambda: mapped(keys), repeats=5)[0]
 
 
 def million_swarms():
@@ -87,33 +97,40 @@ def million_swarms():
     return f"{peak / 1e9:.2f} GB at the peak, {seconds:.0f} s"
 
 
-def first_call():
-    return f"{timed(_solver())[0]:.1f} s"
+def first_call(name):
+    import jax
+
+    return timed(_solver(name), jax.random.key(0))[0]
 
 
-def _apart(measure, cores=1):
-    command = [
-        sys.executable,
-        "-m",
-        "benchmarks.scaling",
-        "--only",
-        measure.__name__,
-        "--cores",
-        str(cores),
-    ]
+def _apart(measure, *arguments, cores=1):
+    command = [sys.executable, "-m", "benchmarks.scaling", "--cores", str(cores), "--only"]
+    command += [measure.__name__, *arguments]
     value = json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
-    progress(measure.__name__, cores, value)
+    progress(measure.__name__, *arguments, cores, value)
     return value
+
+
+def _gain_of_two_cores(measure):
+    one, two = least_of_rounds([partial(_apart, measure, cores=n) for n in (1, 2)], 2)
+    return f"{one / two:.2f} times as fast"
+
+
+def _first_calls():
+    """Of each paper case, on one core and on two."""
+    calls = [partial(_apart, first_call, name, cores=n) for n in (1, 2) for name in _PAPER]
+    cells = [f"{seconds:.1f}" for seconds in least_of_rounds(calls, 3)]
+    return [["one core", *cells[: len(_PAPER)]], ["two cores", *cells[len(_PAPER) :]]]
 
 
 def main():
     options = parser(__doc__)
-    options.add_argument("--only", help="run one measure in this process")
+    options.add_argument("--only", nargs="+", help="run one measure in this process")
     options.add_argument("--cores", type=int, default=1)
     options = options.parse_args()
     if options.only:
         use_cores(options.cores)
-        print(json.dumps(globals()[options.only]()))
+        print(json.dumps(globals()[options.only[0]](*options.only[1:])))
         return
     rows = [
         ["`vmap(solve)` over 512 keys, against `swarms=512`", _apart(callers_vmap)],
@@ -121,17 +138,12 @@ def main():
         ["2,048 to 20,480 swarms", _apart(more_swarms)],
         ["200 to 2,000 steps", _apart(more_steps)],
         ["10 to 100 to 1,000 variables", _apart(more_variables)],
-        [
-            "two cores against one, 8,192 swarms",
-            f"{_apart(large_batch) / _apart(large_batch, 2):.2f} times as fast",
-        ],
-        ["1,000,000 swarms of the spring, 50 steps, two cores", _apart(million_swarms, 2)],
-        [
-            "first call on the vessel, one core and two",
-            f"{_apart(first_call)} and {_apart(first_call, 2)}",
-        ],
+        ["two cores against one, 8,192 swarms", _gain_of_two_cores(large_batch)],
+        ["the same, as `vmap` over 2,048 keys with 4 swarms each", _gain_of_two_cores(large_vmap)],
+        ["1,000,000 swarms of the spring, 50 steps, two cores", _apart(million_swarms, cores=2)],
     ]
     publish(f"scaling {jax_series()}", ["measure", "result"], rows, options.write)
+    publish(f"first call {jax_series()}", ["seconds", *_PAPER], _first_calls(), options.write)
 
 
 if __name__ == "__main__":

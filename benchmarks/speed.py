@@ -22,7 +22,8 @@ _PACKAGES = {"pymoo": "pymoo", "pygmo": "pygmo", "Numba,": "numba"}
 def measure(case, make, ladder, seconds):
     """The best rung's seconds per success, and the first call's seconds on the lowest rung.
 
-    A solver that never succeeds is credited with one success, which is a lower bound on its time.
+    A rung runs for up to five times as long if it needs that for ten successes. A solver that never
+    succeeds is credited with one success, which is a lower bound on its time.
     """
     rungs, cold = [], None
     for budget in ladder:
@@ -31,7 +32,7 @@ def measure(case, make, ladder, seconds):
             first += common.timed(run, 0)[0]
         cold = cold or first
         spent = successes = seed = 0
-        while spent < seconds:
+        while spent < seconds * (1 if successes >= 10 else 5):
             seed += 1
             try:
                 elapsed, vectors = common.timed(run, seed)

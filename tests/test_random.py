@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from hsia_jax.swarm.random import Noise, Purpose, swarm_words, tick
+from hsia_jax.swarm.random import Attempt, Noise, Purpose, swarm_words, tick
 
 AXES = ("key", "step", "try", "purpose", "coefficient", "variable", "particle", "swarm")
 LEVEL = 1e-5
@@ -19,6 +19,7 @@ def bits():
     def draw(seed, step, attempt):
         words = swarm_words(jnp.array([0, seed], jnp.uint32), jnp.arange(32))
         noise, purposes = Noise(words, tick(step)), list(Purpose)[:2]
+        attempt = Attempt(attempt, tries=4)
         return jnp.array([noise.fractions(purpose, 4, 32, 2, attempt) for purpose in purposes])
 
     grid = np.meshgrid(np.arange(4), np.arange(16), np.arange(4), indexing="ij")

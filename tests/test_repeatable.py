@@ -8,6 +8,7 @@ import pytest
 import hsia_jax as hsia
 from hsia_jax import Integer, Problem, Real
 from hsia_jax.problems import coil_spring
+from hsia_jax.solver import cores
 from hsia_jax.swarm.random import Noise, Purpose, swarm_words, tick
 
 from .helpers import assert_same_bits, instance, python
@@ -43,15 +44,58 @@ def test_a_swarm_depends_only_on_the_key_and_its_index(reference, swarms):
     )
 
 
-def test_sharing_between_cores_changes_nothing(float64):
-    problem = Problem(Real(-1, 1), lambda x, _: jnp.floor(1e6 * x**2))
+RUGGED = Problem(Real(-1, 1), lambda x, a: jnp.floor(1e6 * (x - a) ** 2) + a**2)
+LARGE = {"method": hsia.Classic(64, cognitive=9), "steps": 140}
 
-    def solve():
-        return hsia.solve(
-            problem, KEY, method=hsia.Classic(64, cognitive=9), swarms=1001, steps=140
-        )
 
-    assert_same_bits(solve(), jax.jit(solve)())
+@pytest.fixture
+def shares(monkeypatch):
+    """Three cores, whatever the machine has. It lists how many threads each batch was given."""
+    counts, executor = [], cores.ThreadPoolExecutor
+    monkeypatch.setattr(cores, "_cores", lambda: 3)
+    monkeypatch.setattr(cores, "ThreadPoolExecutor", lambda n: counts.append(n) or executor(n))
+    return counts
+
+
+def test_sharing_swarms_between_cores_changes_nothing(float64, shares):
+    options = {"swarms": 1501, "history": True, **LARGE}
+    alone = jax.jit(lambda: hsia.solve(RUGGED, KEY, 0.1, **options))()
+    assert not shares
+    assert_same_bits(hsia.solve(RUGGED, KEY, 0.1, **options), alone)
+    assert shares == [3]
+    assert_same_bits(hsia.run(RUGGED, KEY, 0.1, **options).swarms, alone.swarms)
+    assert len(shares) > 1
+
+
+@pytest.mark.parametrize(("instances", "swarms"), [(751, 1), (2, 376)])
+def test_sharing_a_nested_vmap_between_cores_changes_nothing(shares, instances, swarms):
+    def solve(key, a):
+        result = hsia.solve(RUGGED, key, a, swarms=swarms, **LARGE)
+        return result.objective, result.swarms
+
+    solve_all = jax.vmap(jax.vmap(jax.grad(solve, 1, has_aux=True), (0, None)), (None, 0))
+    keys, values = jax.random.split(KEY), jnp.linspace(-0.5, 0.5, instances)
+    slopes, found = solve_all(keys, values)
+    assert_same_bits(found, jax.jit(solve_all)(keys, values)[1])
+    assert shares == [3]
+    np.testing.assert_allclose(slopes[:, 0], 2 * values, atol=1e-6)
+
+
+def test_sharing_between_cores_sees_values_that_the_functions_capture(shares):
+    def best(a):
+        problem = Problem(Real(-1, 1), lambda x, _: (x - a) ** 2 + a**2)
+        return hsia.solve(problem, KEY, swarms=1000, **LARGE).objective
+
+    values, slopes = jax.vmap(jax.value_and_grad(best))(jnp.array([0.25, 0.5]))
+    np.testing.assert_allclose([values, slopes], [[0.0625, 0.25], [0.5, 1]], 1e-3)
+    assert shares == [2]
+
+
+def test_sharing_an_experiment_between_cores_changes_nothing(shares):
+    study = hsia.experiment(RUGGED, KEY, 0.1, runs=1001, swarms=1, **LARGE)
+    last = hsia.solve(RUGGED, study.keys[-1], 0.1, swarms=1, **LARGE)
+    assert_same_bits(instance(study.results, -1).swarms, last.swarms)
+    assert shares == [2] and len(study.results.objective) == 1001
 
 
 def test_under_jit_scan_and_nested_vmap(reference):

@@ -14,6 +14,7 @@ from jax.sharding import Mesh
 from ..model.problem import Problem
 from ..model.pytree import PyTree, check_size
 from ..model.tracing import Arguments
+from ..solver.cores import call_at_once, cut, join, threads_for
 from ..solver.report import table
 from ..solver.request import Request, completed
 from ..solver.result import Result
@@ -106,11 +107,13 @@ def experiment(
     """
     request = Request.of(problem, method, swarms, steps, start, target is not None, mesh)
     keys = jax.random.split(check_key(key), check_size("runs", runs))
-    filled = completed.eval_shape(problem, Arguments.of(args), request)
+    arguments = Arguments.of(args)
+    model, filled = completed.eval_shape(problem, arguments, request)
     request = dataclasses.replace(request, swarms=filled.swarms, steps=filled.steps)
+    request.footprint(model).check(runs * request.swarms)
     sign = -1 if problem.maximize else 1
     threshold = None if target is None else sign * target + atol + rtol * abs(target)
-    results, reached = _solve_all(problem, keys, Arguments.of(args), request, threshold)
+    results, reached = _solve_in_threads(problem, keys, arguments, request, threshold)
     record = describe_search(problem, key, args, dataclasses.replace(request, history=False))
     record |= {"runs": runs, "target": target, "rtol": rtol, "atol": atol}
     record |= {"versions": versions(), "device": jax.devices()[0].device_kind}
@@ -120,6 +123,15 @@ def experiment(
         sign * np.asarray(results.objective, float) <= threshold
     )
     return Experiment(results, keys, success, np.where(success, reached, np.nan), record)
+
+
+def _solve_in_threads(
+    problem: Problem, keys: Array, args: Arguments, request: Request, threshold: float | None
+) -> tuple[Result, Array]:
+    if (threads := threads_for(request, len(keys))) == 1:
+        return _solve_all(problem, keys, args, request, threshold)
+    calls = [(problem, part, args, request, threshold) for part in cut(keys, threads)]
+    return join(call_at_once(_solve_all, calls), len(keys))
 
 
 @jax.jit

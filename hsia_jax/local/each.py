@@ -74,6 +74,9 @@ def each(batch: Batch, function: Callable[..., Any], *designs: Array, depth: int
     """
 
     def over(function: Callable[..., Any], *arrays: Any) -> Any:
+        if batch.on_cpu and len(jax.tree.leaves(arrays)[0]) == 1:
+            results = function(*jax.tree.map(lambda x: x[0], arrays))
+            return jax.tree.map(lambda x: x[None], results)
         if batch.on_cpu:
             return lax.map(lambda entry: function(*entry), arrays)
         return jax.vmap(function)(*arrays)

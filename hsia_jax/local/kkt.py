@@ -49,10 +49,12 @@ class System(NamedTuple):
             [gradient, constraints if self.rows is None else constraints[self.rows]]
         )
         right = -self.scale * jnp.where(self.scale > 0, right, 0)
-        solution, residual = jnp.zeros_like(right), right
-        for _ in range(3):
-            solution += times(self.inverse, residual)
-            residual = right - times(self.matrix, solution)
+
+        def refine(_: Array, held: tuple[Array, Array]) -> tuple[Array, Array]:
+            solution = held[0] + times(self.inverse, held[1])
+            return solution, right - times(self.matrix, solution)
+
+        solution, residual = lax.fori_loop(0, 3, refine, (jnp.zeros_like(right), right))
         variables, multipliers = jnp.split(self.scale * solution, [size])
         if self.rows is not None:
             multipliers = jnp.zeros(count).at[self.rows].add(multipliers)

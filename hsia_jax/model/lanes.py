@@ -11,10 +11,17 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 T = TypeVar("T")
 _FUSED_OPERANDS = 8  # XLA's CPU backend fuses a concatenation of at most this many arrays
+_WRITTEN_OUT = 64  # rows that a GPU reduces in one kernel
+
+
+@jax.jit
+def _on_cpu() -> Array:
+    return lax.platform_dependent(cpu=lambda: True, default=lambda: False)
 
 
 @jax.jit
@@ -26,9 +33,8 @@ def pin(x: Array) -> Array:
     """
     if jax.__version_info__ >= (0, 12):
         return lax.platform_dependent(x, cpu=lax.optimization_barrier, default=lambda x: x)
-    on_cpu = lax.platform_dependent(cpu=lambda: True, default=lambda: False)
     # A plain one would be simplified away, and a hidden one turned into a multiplication.
-    return lax.div(x, lax.select(lax.ne(x, x) & on_cpu, x, lax.full_like(x, 1)))
+    return lax.div(x, lax.select(lax.ne(x, x) & _on_cpu(), x, lax.full_like(x, 1)))
 
 
 def _row(x: Array, i: Array, axis: int = 0) -> Array:
@@ -39,16 +45,29 @@ def pinned(condition: Array) -> Array:
     return pin(condition.astype(float)) > 0
 
 
+def repeat(count: int, body: Callable[[Array, T], T], first: T) -> T:
+    """`lax.fori_loop` as a plain `while`, which lowers much faster than the `scan` it would be."""
+    start = (jnp.int32(0), first)
+    return lax.while_loop(lambda c: c[0] < count, lambda c: (c[0] + 1, body(*c)), start)[1]
+
+
 def _over_rows(combine: Callable[[Array, T], T], first: T, count: int) -> T:
     """A reduction as a loop over rows, which rounds the same way for any number of lanes.
 
     On a CPU it is many times faster than XLA's own. On a GPU it is written out, and fuses.
     """
 
-    def loop(first: T, unroll: int) -> T:
-        return lax.fori_loop(0, count, combine, first, unroll=unroll) if count else first
+    def loop(first: T) -> T:
+        return repeat(count, combine, first)
 
-    return lax.platform_dependent(first, cpu=lambda x: loop(x, 4), default=lambda x: loop(x, 64))
+    def written_out(first: T) -> T:
+        return lax.fori_loop(0, count, combine, first, unroll=_WRITTEN_OUT)
+
+    return lax.platform_dependent(first, cpu=loop, default=written_out) if count else first
+
+
+def fold_rows(combine: Callable[[Array, Array], Array], x: Array) -> Array:
+    return _over_rows(lambda i, held: combine(held, _row(x, i + 1)), x[0], len(x) - 1)
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -83,10 +102,22 @@ def first_least(major: Array, minor: Array) -> tuple[Array, ...]:
 @jax.jit
 def pick(x: Array, index: Array) -> Array:
     """From `(rows, particles, swarms)`, the particle at each swarm's `index`."""
-    rows, _, swarms = x.shape
-    cells = index.astype(jnp.int32) * swarms + jnp.arange(swarms, dtype=jnp.int32)
-    flat = x.reshape(rows, -1)
-    return pin(flat.at[:, cells].get(mode="promise_in_bounds", wrap_negative_indices=False))
+    rows, particles, swarms = x.shape
+
+    def gather(x: Array, index: Array) -> Array:
+        cells = index * swarms + np.arange(swarms, dtype=np.int32)
+        flat = x.reshape(rows, -1)
+        return pin(flat.at[:, cells].get(mode="promise_in_bounds", wrap_negative_indices=False))
+
+    def select(x: Array, index: Array) -> Array:
+        """A GPU would transpose what it gathers, and then have to transpose it back."""
+
+        def choose(i: Array, held: Array) -> Array:
+            return jnp.where(index == i, _row(x, i, 1), held)
+
+        return lax.fori_loop(1, particles, choose, x[:, 0], unroll=_WRITTEN_OUT)
+
+    return lax.platform_dependent(x, index.astype(jnp.int32), cpu=gather, default=select)
 
 
 def clip(x: Array, low: Array | float, high: Array | float) -> Array:
@@ -107,12 +138,13 @@ def overwrite(condition: Array, new: Array, old: Array) -> Array:
 def after(earlier: Array, condition: Array) -> Array:
     """`condition`, in a form that XLA cannot compute until the pinned `earlier` is done.
 
-    XLA updates an array in place only if its other readers must come first. Otherwise it copies.
+    On a CPU, XLA updates an array in place only if all its other readers must come first.
     """
-    return condition & (lax.eq(earlier, earlier) | lax.ne(earlier, earlier))
+    return condition & (lax.eq(earlier, earlier) | lax.ne(earlier, earlier) | ~_on_cpu())
 
 
 def pack(rows: Sequence[Array]) -> Array:
     """Concatenate in groups that XLA fuses: it compiles one kernel a group, not one a row."""
     starts = range(0, len(rows), _FUSED_OPERANDS)
-    return jnp.concatenate([pin(jnp.concatenate(rows[i : i + _FUSED_OPERANDS])) for i in starts])
+    groups = [jnp.concatenate(rows[i : i + _FUSED_OPERANDS]) for i in starts]
+    return groups[0] if len(groups) == 1 else jnp.concatenate(list(map(pin, groups)))

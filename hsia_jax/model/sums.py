@@ -14,15 +14,17 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from .interpreter import bind
-from .lanes import pin
+from .lanes import fold_rows
 
 _MOST_PRODUCTS = 2048  # a larger matrix product is worth the library call
 _MOST_TERMS = 12  # in one written-out expression
+_PARTS = 6  # of a longer sum, read side by side: more would evict each other from the cache
+_LONGEST_LOOP = 256  # rounding error grows with the number of terms added in a row
 _REDUCTIONS = {
-    "reduce_sum": (lax.add, 0.0),
-    "reduce_prod": (lax.mul, 1.0),
-    "reduce_max": (lax.max, -math.inf),
-    "reduce_min": (lax.min, math.inf),
+    "reduce_sum": lax.add,
+    "reduce_prod": lax.mul,
+    "reduce_max": lax.max,
+    "reduce_min": lax.min,
 }
 
 
@@ -35,13 +37,13 @@ def for_one_design(equation: Any, *values: Any) -> list[Array]:
 def for_lanes(equation: Any, *values: Any) -> list[Array]:
     """Sums become chains of additions, each a vector operation over the lanes."""
     if (products := _products(equation, values)) is not None:
-        return [_fold(products, *_REDUCTIONS["reduce_sum"])]
+        return [_fold(products, lax.add)]
     rule = _REDUCTIONS.get(equation.primitive.name)
     if rule is None or not _are_floats(equation) or not values[0].size:
         return bind(equation, *values)
     axes, shape = equation.params["axes"], equation.outvars[0].aval.shape
     terms = jnp.moveaxis(values[0], axes, range(len(axes)))
-    return [_fold(terms.reshape(-1, *shape), *rule)]
+    return [_fold(terms.reshape(-1, *shape), rule)]
 
 
 def _are_floats(equation: Any) -> bool:
@@ -66,24 +68,31 @@ def _products(equation: Any, values: tuple[Any, ...]) -> Array | None:
     return (left[..., :, None] * right[..., None, :]).reshape(count, *shape)
 
 
-def _fold(terms: Array, combine: Any, neutral: float) -> Array:
-    def shorten(terms: Array) -> Array:
-        while len(terms) > _MOST_TERMS:
-            padding = [(0, -len(terms) % _MOST_TERMS, 0)] + [(0, 0, 0)] * (terms.ndim - 1)
-            parts = jnp.split(lax.pad(terms, terms.dtype.type(neutral), padding), _MOST_TERMS)
-            terms = pin(functools.reduce(combine, parts))
-        return terms
+def _fold(terms: Array, combine: Any) -> Array:
+    def in_loops(rows: Array) -> Array:
+        if len(rows) <= _LONGEST_LOOP:
+            return fold_rows(combine, rows)
+        whole, rest = jnp.split(rows, [len(rows) - len(rows) % _LONGEST_LOOP])
+        shorter = fold_rows(combine, whole.reshape(_LONGEST_LOOP, -1, *rows.shape[1:]))
+        return in_loops(jnp.concatenate([shorter, rest]))
 
-    short = terms if len(terms) <= _MOST_TERMS else _with_lanes_last(shorten, terms)
-    return functools.reduce(combine, list(short))
+    def in_two_passes(terms: Array) -> Array:
+        """The first fuses with whatever makes the terms, so that they are never all stored."""
+        whole = len(terms) - len(terms) % _PARTS
+        rows = functools.reduce(combine, jnp.split(terms[:whole], _PARTS))
+        return functools.reduce(combine, list(terms[whole:]), in_loops(rows))
+
+    if len(terms) <= _MOST_TERMS:
+        return functools.reduce(combine, list(terms))
+    return _with_lanes_last(in_two_passes, terms)
 
 
-def _with_lanes_last(function: Callable[[Array], Array], x: Array) -> Array:
+def _with_lanes_last(fold: Callable[[Array], Array], x: Array) -> Array:
     """`vmap` moves its axis to the front, and what is stored in that order does not vectorise."""
-    wrapped, axis = custom_vmap(function), x.ndim
+    wrapped, axis = custom_vmap(fold), x.ndim
 
     @wrapped.def_vmap
     def rule(size: int, batched: Any, x: Array) -> tuple[Array, bool]:
-        return jnp.moveaxis(wrapped(jnp.moveaxis(x, 0, axis)), axis, 0), True
+        return jnp.moveaxis(wrapped(jnp.moveaxis(x, 0, axis)), axis - 1, 0), True
 
     return wrapped(x)

@@ -6,7 +6,7 @@ from typing import Any
 from ..model.model import Model
 from ..model.tracing import equations
 
-_SWARMS = 64  # with fewer, LLVM unrolls the loops over them in full and takes twice as long
+SWARMS = 64  # with fewer, LLVM unrolls the loops over them in full and takes twice as long
 _MOST_OPERATIONS = 2**34  # in a default search: some seconds on one core
 _LEAST_STEPS = 100
 _CALLBACK_OPERATIONS = 10**5
@@ -21,7 +21,7 @@ def default_budget(model: Model, repairs: bool) -> tuple[int, int]:
     """
     size = model.space.size
     if repairs:
-        return _SWARMS, min(max(5 * size, 25), 80)
+        return SWARMS, min(max(5 * size, 25), 80)
     if model.space.real_count:
         steps = min(max(80 * size, 400), 1500)
     else:
@@ -29,8 +29,8 @@ def default_budget(model: Model, repairs: bool) -> tuple[int, int]:
     jaxprs = (model.traced_objective.jaxpr, model.traced_constraints.jaxpr)
     cost = 20 * size + sum(_operations(e) for jaxpr in jaxprs for e in equations(jaxpr))
     # A power of two, so that a small change to a model seldom changes its budget.
-    affordable = 2 ** round(math.log2(_MOST_OPERATIONS / (32 * _SWARMS * cost)))
-    return _SWARMS, int(min(steps, max(affordable, _LEAST_STEPS)))
+    affordable = 2 ** round(math.log2(_MOST_OPERATIONS / (32 * SWARMS * cost)))
+    return SWARMS, int(min(steps, max(affordable, _LEAST_STEPS)))
 
 
 def _operations(equation: Any) -> int:

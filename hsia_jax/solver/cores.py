@@ -1,18 +1,24 @@
 """Sharing a large batch between the cores of a CPU.
 
 XLA runs one program's loops on one core, but runs a program several times at once if several
-threads call it.
+threads call it. So this can be done only from Python, and not under the caller's `jit`.
 """
 
+import functools
+import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_batching import custom_vmap
 
 from ..model.pytree import PyTree, float_type, is_traced
+from .budget import SWARMS
 from .request import Request
 
 _LEAST_MOVES = 2**22  # for each thread: about a tenth of a second
@@ -20,23 +26,75 @@ _LEAST_SWARMS = 64
 _USUAL_STEPS = 400
 
 
-def threads_for(request: Request, inputs: PyTree) -> int:
-    """One, unless the call is large, runs on a CPU, and is not being traced."""
-    moves = request.swarms * request.method.particles * (request.steps or _USUAL_STEPS)
-    useful = min(moves // _LEAST_MOVES, request.swarms // _LEAST_SWARMS)
-    if useful < 2 or request.mesh is not None or jax.default_backend() != "cpu":
-        return 1
-    if is_traced((inputs, request, jnp.zeros(()) + 1)):  # under `jit`, even that sum is traced
-        return 1
+def can_use_threads(request: Request) -> bool:
+    if request.mesh is not None or jax.default_backend() != "cpu" or _cores() == 1:
+        return False
+    return not is_traced(jax.device_put(np.int32(0)))  # under `jit`, even that is traced
+
+
+def threads_for(request: Request, instances: int = 1) -> int:
+    """As many as have enough to do."""
+    swarms = instances * (request.swarms or SWARMS)
+    moves = swarms * request.method.particles * (request.steps or _USUAL_STEPS)
+    useful = min(moves // _LEAST_MOVES, swarms // _LEAST_SWARMS, _cores())
+    return useful if useful > 1 and can_use_threads(request) else 1
+
+
+def _cores() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, useful)
+    return cores or 1
 
 
-def call_at_once(compiled: Callable[..., Any], calls: Sequence[tuple[Any, ...]]) -> list[Any]:
-    x64 = float_type() == jnp.float64
+def count_instances(inputs: PyTree) -> int:
+    """How many instances the `jax.vmap`s around this call make of it."""
+    sizes = []
+
+    @custom_vmap
+    def probe(leaves: list[Any]) -> tuple[()]:
+        return ()
+
+    @probe.def_vmap
+    def note(size: int, _: Any, leaves: list[Any]) -> tuple[Any, tuple[()]]:
+        sizes.append(size)
+        return probe(leaves), ()
+
+    if traced := list(filter(is_traced, jax.tree.leaves(inputs))):
+        probe(lax.stop_gradient(traced))
+    return math.prod(sizes)
+
+
+def share_of(count: int, threads: int) -> int:
+    return -(-count // threads)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def cut(tree: PyTree, threads: int) -> list[PyTree]:
+    """At most that many equal parts along the leading axis. Spare places repeat the last row."""
+    count = len(jax.tree.leaves(tree)[0])
+    share = share_of(count, threads)
+
+    def part(first: int) -> PyTree:
+        rows = jnp.minimum(jnp.arange(first, first + share), count - 1)
+        return jax.tree.map(lambda x: x[rows], tree)
+
+    return list(map(part, range(0, count, share)))
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def join(parts: list[PyTree], count: int, axis: int = 0) -> PyTree:
+    """The reverse of `cut`, for `count` rows."""
+    return jax.tree.map(
+        lambda *rows: lax.slice_in_dim(jnp.concatenate(rows, axis), 0, count, axis=axis), *parts
+    )
+
+
+def call_at_once(jitted: Any, calls: Sequence[tuple[Any, ...]]) -> list[Any]:
+    """Make each call in a thread of its own. They must differ only in the values of arrays."""
+    # JAX's settings, such as `enable_x64`, hold for the caller's thread only, so it compiles.
+    compiled, x64 = jitted.lower(*calls[0]).compile(), float_type() == jnp.float64
 
     def call(arguments: tuple[Any, ...]) -> Any:
-        with jax.enable_x64(x64):  # a caller's `enable_x64` holds for its own thread only
+        with jax.enable_x64(x64):
             return jax.block_until_ready(compiled(*arguments))
 
     with ThreadPoolExecutor(len(calls)) as executor:

@@ -6,8 +6,11 @@ from typing import NamedTuple
 import jax
 
 _CACHE_BYTES = 2**21  # a CPU block's working set; larger ones fall out of the cache
-_SMALLEST_CPU_BLOCK, _LARGEST_CPU_BLOCK = 64, 128
 _VECTOR = 8  # swarms are the vector axis, so blocks are a multiple of this
+# LLVM unrolls the loops over 16 to 32 swarms and then vectorises the wrong axis. So a block has at
+# least 64, unless their particles overflow the last cache as well. Then it is a single vector.
+_SMALLEST_CPU_BLOCK, _LARGEST_CPU_BLOCK = 64, 128
+_LAST_CACHE_BYTES = 2**23
 _DEVICE_BLOCK_BYTES = 2**33
 
 
@@ -18,12 +21,15 @@ class TooLargeError(MemoryError, ValueError):
 class Footprint(NamedTuple):
     """What one swarm needs."""
 
+    state: int  # bytes that it carries from step to step
     working: int  # bytes while it runs
     kept: int  # bytes of inputs and results, which all swarms hold at once
 
     def blocks(self, swarms: int, on_cpu: bool) -> tuple[int, int]:
         """The number of blocks and the swarms in each."""
-        if on_cpu:
+        if on_cpu and _SMALLEST_CPU_BLOCK * self.state > _LAST_CACHE_BYTES:
+            largest = _VECTOR
+        elif on_cpu:
             fit = _CACHE_BYTES // self.working // _VECTOR * _VECTOR
             largest = min(max(fit, _SMALLEST_CPU_BLOCK), _LARGEST_CPU_BLOCK)
         else:

@@ -82,15 +82,17 @@ class Request:
         kept = (
             3 * (2 * size + 4 * count + 4)
             + 12 * self.steps * self.history
-            + 3 * state * keeps_state
+            + 4 * state * keeps_state
         )
         itemsize = float_type().itemsize
         return Footprint(
+            state=itemsize * state,
             working=itemsize * (3 * state + particles * count),
             kept=itemsize * kept,
         )
 
 
 @jax.jit
-def completed(problem: Problem, args: Arguments, request: Request) -> Request:
-    return request.completed(Model.of(problem, args))
+def completed(problem: Problem, args: Arguments, request: Request) -> tuple[Model, Request]:
+    model = Model.of(problem, args)
+    return model, request.completed(model)

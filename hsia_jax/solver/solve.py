@@ -1,26 +1,21 @@
 """One call that solves."""
 
-import functools
-from typing import Any
-
 import jax
-import jax.numpy as jnp
 from chex import PRNGKey
-from jax import Array
+from jax import lax
 from jax.sharding import Mesh
 
-from ..model.model import Batch, Model
+from ..model.model import Model
 from ..model.problem import Problem
 from ..model.pytree import PyTree
 from ..model.tracing import Arguments
 from ..swarm.method import Method
 from ..swarm.random import check_key, key_words
-from . import stages
 from .assemble import assemble
-from .cores import call_at_once, threads_for
+from .cores import can_use_threads, count_instances, threads_for
 from .request import Request
 from .result import Result
-from .spread import for_each_swarm
+from .search import Task, search, search_in_threads
 
 
 def solve(
@@ -62,49 +57,27 @@ def solve(
     """
     request = Request.of(problem, method, swarms, steps, start, history, mesh)
     inputs = (problem, check_key(key), Arguments.of(args))
-    if (threads := threads_for(request, inputs)) == 1:
+    # Inputs that are spread over several devices are left to them.
+    countable = can_use_threads(request) and jax.local_device_count() == 1
+    instances = count_instances((inputs, request)) if countable else 1
+    if (threads := threads_for(request, instances)) == 1:
         return solve_request(*inputs, request)
-    share = -(-request.swarms // threads)
-    search = _search_share.lower(*inputs, request, 0, share).compile()
-    shares = call_at_once(search, [(*inputs, request, i * share) for i in range(threads)])
-    return _assemble_shares(problem, inputs[2], request, shares)
+    model, task = _prepare(*inputs, request)
+    task.request.footprint(model).check(instances * task.request.swarms)
+    return _assemble(model, task.request, *search_in_threads(task, threads))
 
 
-def _search(model: Model, key: PRNGKey, request: Request, first: Array | int, swarms: int) -> Any:
-    """How `swarms` swarms, numbered from `first`, end. Also their history, if it is wanted."""
-    steps, footprint = request.steps, request.footprint(model)
-    footprint.check(request.swarms)
-
-    def block(batch: Batch, shared: Any, _: None, index: Array) -> Any:
-        method, key, start, first = shared
-        swarm = stages.begin(batch, method, key, start, first + index)
-        history = stages.blank_history(steps, len(index)) if request.history else None
-        swarm, history = stages.advance(batch, method, swarm, history, 0, steps, steps=steps)
-        return stages.conclude(batch, method, swarm), stages.transposed(history)
-
-    shared = (request.method, key_words(key), request.legal_start(model), jnp.int32(first))
-    return for_each_swarm(
-        block, model, shared, None, swarms=swarms, footprint=footprint, mesh=request.mesh
-    )
+def _model_and_task(
+    problem: Problem, key: PRNGKey, args: Arguments, request: Request
+) -> tuple[Model, Task]:
+    model = Model.of(problem, args)
+    return model, lax.stop_gradient(Task(model, key_words(key), request.completed(model)))
 
 
 @jax.jit
 def solve_request(problem: Problem, key: PRNGKey, args: Arguments, request: Request) -> Result:
-    model = Model.of(problem, args)
-    request = request.completed(model)
-    return assemble(model, request, *_search(model, key, request, 0, request.swarms))
+    model, task = _model_and_task(problem, key, args, request)
+    return assemble(model, task.request, *search(task))
 
 
-@functools.partial(jax.jit, static_argnums=5)
-def _search_share(
-    problem: Problem, key: PRNGKey, args: Arguments, request: Request, first: Array, swarms: int
-) -> Any:
-    model = Model.of(problem, args)
-    return _search(model, key, request.completed(model), first, swarms)
-
-
-@jax.jit
-def _assemble_shares(problem: Problem, args: Arguments, request: Request, shares: Any) -> Result:
-    model = Model.of(problem, args)
-    joined = jax.tree.map(lambda *parts: jnp.concatenate(parts)[: request.swarms], *shares)
-    return assemble(model, request.completed(model), *joined)
+_prepare, _assemble = jax.jit(_model_and_task), jax.jit(assemble)

@@ -15,7 +15,7 @@ from ..local.slopes import has_local_steps
 from ..local.sqp import Goal, solve_reals
 from ..local.verdict import Outcome
 from ..model.model import Batch, Model
-from ..model.pytree import PyTree
+from ..model.pytree import PyTree, shapes_of
 from ..swarm import step as swarm_step
 from ..swarm.method import Method
 from ..swarm.moves import neighbour, neighbourhood
@@ -30,17 +30,30 @@ def transposed(tree: Any) -> Any:
     return jax.tree.map(jnp.transpose, tree)
 
 
-def _fused(stage: Callable[..., T]) -> Callable[..., T]:
-    """On a CPU, compile a stage as one kernel, which takes half the time of dozens."""
+def _stage(function: Callable[..., T]) -> Callable[..., T]:
+    """Compile a stage apart from the others. On a CPU it is one kernel, which halves the time.
+
+    Results leave it flat, or XLA would give its arrays the layout that suits the next stage.
+    """
 
     def run(batch: Batch, *arguments: Any, **sizes: int) -> T:
-        bound = functools.partial(stage, **sizes)
-        return as_one_kernel(bound, batch, *arguments) if batch.on_cpu else bound(batch, *arguments)
+        shapes = []
+
+        def flat(*arguments: Any) -> Any:
+            results = function(*arguments, **sizes)
+            shapes.append(shapes_of(results))
+            return jax.tree.map(jnp.ravel, results)
+
+        results = (
+            as_one_kernel(flat, batch, *arguments) if batch.on_cpu else flat(batch, *arguments)
+        )
+        results = lax.optimization_barrier(results)
+        return jax.tree.map(lambda x, like: x.reshape(like.shape), results, shapes[0])
 
     return run
 
 
-@_fused
+@_stage
 def begin(batch: Batch, method: Method, key: Array, start: Array | None, index: Array) -> Swarm:
     if start is not None:
         start = jnp.broadcast_to(start, (len(index), *start.shape[-2:])).T
@@ -68,7 +81,7 @@ def blank_history(steps: int, swarms: int) -> Info:
     return Info(*[jnp.full((steps, swarms), jnp.nan, float)] * len(Info._fields))
 
 
-@_fused
+@_stage
 def advance(
     batch: Batch,
     method: Method,

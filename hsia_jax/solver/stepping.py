@@ -18,6 +18,7 @@ from ..swarm.random import check_key, key_words
 from ..swarm.state import Clock, Info, Swarm
 from . import stages
 from .assemble import assemble
+from .cores import call_at_once, cut, join, share_of, threads_for
 from .request import Request
 from .result import Result
 from .spread import BlockFunction, for_each_swarm
@@ -137,9 +138,22 @@ def _step(problem: Problem, state: State, args: Arguments) -> tuple[State, Info]
     return dataclasses.replace(state, step=state.step + 1, _swarm=swarm), info
 
 
-@jax.jit
-def advance(problem: Problem, state: State, args: Arguments, last: Array) -> State:
+def advance(problem: Problem, state: State, args: Arguments, last: Any) -> State:
     """Take the steps up to `last`. Every length of chunk shares one compilation."""
+    request = state._request
+    if (threads := threads_for(request)) == 1:
+        own = _advance(problem, state, args, last)
+    else:
+        share = dataclasses.replace(request, swarms=share_of(request.swarms, threads))
+        parts = cut((state._swarm, state._history), threads)
+        states = (State(state.step, swarm, history, share) for swarm, history in parts)
+        calls = [(problem, part, args, last) for part in states]
+        own = join(call_at_once(_advance, calls), request.swarms)
+    return State(jnp.asarray(last), own[0], own[1], request)
+
+
+@jax.jit
+def _advance(problem: Problem, state: State, args: Arguments, last: Array) -> Any:
     steps = state._request.steps
 
     def block(batch: Batch, shared: Any, own: Any, _: Array) -> Any:
@@ -148,9 +162,7 @@ def advance(problem: Problem, state: State, args: Arguments, last: Array) -> Sta
         )
 
     own = (state._swarm, state._history)
-    model = Model.of(problem, args)
-    swarm, history = _spread(block, model, state._request, (state.step, last), own)
-    return State(last, swarm, history, state._request)
+    return _spread(block, Model.of(problem, args), state._request, (state.step, last), own)
 
 
 @jax.jit

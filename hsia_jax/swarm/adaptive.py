@@ -1,7 +1,7 @@
 """The default method: the paper's swarm, with a mix of moves and restarts that adapt."""
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -122,8 +122,8 @@ class Adaptive(Method):
         flies, crossover = kind < self._flying * dials.fly_share, self._least_crossover + crossover
         stride = jnp.where(flies, 0, dials.stride * (0.6 + 0.8 * length))
         allowed = jnp.where((swarm.violation > 0) | dials.restarting, jnp.inf, 0.0)
-        choices = map(pin, (stride, crossover, guide))
-        return _Recipe(*choices, tick(clock.step, 1), ring, noise), allowed
+        recipe = _Recipe(pin(stride), pin(crossover), pin(guide), tick(clock.step, 1), ring, noise)
+        return recipe, allowed
 
     def draw(self, box: Box, swarm: Swarm, aim: _Recipe, attempt: Attempt) -> Array:
         recipe, pairing, noise, space = aim, aim.pairing, aim.noise, box.space
@@ -170,7 +170,7 @@ class Adaptive(Method):
         progress = pinned(nearer | (cheaper & (top.violation <= held.violation)) | dials.restarting)
         adapted = self._adapt(memory, trial, improved, progress[0])
         return swarm._replace(
-            velocity=jnp.where(dials.restarting, 0, swarm.velocity),
+            velocity=jnp.where(pinned(trial.accepted & ~dials.restarting), swarm.velocity, 0),
             personal_best=replace(pinned(improved | dials.restarting), new, swarm.personal_best),
             best=replace(pinned(beats(top, swarm.best)), top, swarm.best),
             memory=Memory(replace(progress, top, held), memory.first_slack, adapted),

@@ -1,7 +1,7 @@
 """The method of Guo, Hu, Ye and Cao (2004)."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from chex import Numeric

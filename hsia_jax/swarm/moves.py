@@ -1,7 +1,6 @@
 """The ways in which a particle can move. Arrays are `(variables, particles, swarms)`."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np

@@ -93,7 +93,9 @@ class Noise(NamedTuple):
         """Random words of shape `(rows, lanes, swarms)`."""
         cell = np.arange(rows * lanes, dtype=_WORD).reshape(rows, lanes, 1)
         counter = (cell * _WORD(len(Purpose)) + _WORD(purpose)) * _GOLDEN
-        return _mix(self.words[0] + (self.time + counter), self.words[1] + self.time * _GOLDEN)
+        rates = np.array([1, _GOLDEN], _WORD).reshape(2, *[1] * (self.words.ndim - 1))
+        words = self.words + self.time * rates  # as one array, which is one kernel on a GPU
+        return _mix(words[0] + counter, words[1])
 
     def fractions(
         self, purpose: Purpose, rows: int, lanes: int, count: int, attempt: Attempt | int = 0
@@ -126,7 +128,7 @@ def _power(base: int, exponent: Attempt | int) -> Any:
     """Modulo 2**32, by repeated squaring."""
     if isinstance(exponent, int):
         return _WORD(pow(base, exponent, 2**32))
-    power = _WORD(1)
+    power: Any = _WORD(1)
     for bit in range((exponent.tries - 1).bit_length()):
         square = _WORD(pow(base, 2**bit, 2**32))
         power *= jnp.where(exponent.number & 2**bit > 0, square, _WORD(1))

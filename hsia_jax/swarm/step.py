@@ -56,13 +56,12 @@ def first_swarm(box: Box, method: Method, words: Array, first: Design, weights: 
 
 def init(batch: Batch, method: Method, words: Array, index: Array, start: Any) -> Swarm:
     position = pin(first_positions(batch.box, method.particles, words, index, start))
-    values = pack(
-        [batch.map(Model.objective, position)[None], *batch.map(Model.constraints, position)]
-    )
-    weights = ranking.constraint_weights(values[1:])
-    excess = ranking.excess(values[1:], batch.model.layout.is_equality, batch.tolerance)
-    violation = ranking.violation([excess], [weights], values.shape[1:])
-    return first_swarm(batch.box, method, words, Design.of(position, values[0], violation), weights)
+    objective, constraints = (batch.map(f, position) for f in (Model.objective, Model.constraints))
+    values = pack(constraints or [position[:0]])
+    weights = ranking.constraint_weights(values)
+    excess = ranking.excess(values, batch.model.layout.is_equality, batch.tolerance)
+    violation = ranking.violation([excess], [weights], objective.shape)
+    return first_swarm(batch.box, method, words, Design.of(position, objective, violation), weights)
 
 
 def _violation(batch: Batch, weights: Array, position: Array) -> Array:
