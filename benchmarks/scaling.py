@@ -5,9 +5,19 @@ import json
 import resource
 import subprocess
 import sys
+import tempfile
 from functools import partial
 
-from .common import jax_series, least_of_rounds, least_times, parser, progress, publish, timed, use_cores
+from .common import (
+    jax_series,
+    least_of_rounds,
+    least_times,
+    parser,
+    progress,
+    publish,
+    timed,
+    use_cores,
+)
 
 _PAPER = ("gear_train", "pressure_vessel", "coil_spring", "pressure_vessel_thin")
 
@@ -97,9 +107,11 @@ def million_swarms():
     return f"{peak / 1e9:.2f} GB at the peak, {seconds:.0f} s"
 
 
-def first_call(name):
+def first_call(name, cache=None):
     import jax
 
+    jax.config.update("jax_compilation_cache_dir", cache)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     return timed(_solver(name), jax.random.key(0))[0]
 
 
@@ -117,10 +129,16 @@ def _gain_of_two_cores(measure):
 
 
 def _first_calls():
-    """Of each paper case, on one core and on two."""
-    calls = [partial(_apart, first_call, name, cores=n) for n in (1, 2) for name in _PAPER]
-    cells = [f"{seconds:.1f}" for seconds in least_of_rounds(calls, 3)]
-    return [["one core", *cells[: len(_PAPER)]], ["two cores", *cells[len(_PAPER) :]]]
+    """A row for each setting, and a column for each paper case."""
+    with tempfile.TemporaryDirectory() as cache:
+        settings = {
+            "one core": lambda name: _apart(first_call, name),
+            "two cores": lambda name: _apart(first_call, name, cores=2),
+            "one core, cached on disk": lambda name: _apart(first_call, name, cache),
+        }
+        calls = [partial(call, name) for call in settings.values() for name in _PAPER]
+        seconds = iter(least_of_rounds(calls, 3))
+    return [[setting, *(f"{next(seconds):.1f}" for _ in _PAPER)] for setting in settings]
 
 
 def main():

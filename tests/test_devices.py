@@ -1,15 +1,19 @@
 """Meshes, processes and CUDA. Devices are fixed at start-up, so these run in new processes."""
 
+import contextlib
 import socket
 import subprocess
 import sys
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import pytest
 
 import hsia_jax as hsia
-from hsia_jax import Problem, Real
+from hsia_jax import Integer, Problem, Real
 from hsia_jax.problems import coil_spring
+from hsia_jax.solver import spread
 
 from .helpers import KEY, ROOT, environment, python
 
@@ -71,3 +75,36 @@ def test_solve_and_its_gradient_lower_for_cuda_without_the_host():
     text = exported.mlir_module()
     assert "callback" not in text and "xla_cpu" not in text
     assert "x32x4096x" in text and "x32x128x" not in text  # one block, not the CPU's small ones
+
+
+@contextlib.contextmanager
+def as_on_a_gpu():
+    """Run here the forms that a GPU would be given."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(spread, "by_platform", lambda form, *inputs: form(False, *inputs))
+        patch.setattr(jax.lax, "platform_dependent", lambda *inputs, cpu, default: default(*inputs))
+        jax.clear_caches()
+        yield
+    jax.clear_caches()
+
+
+def test_the_forms_for_a_gpu_take_the_same_steps_and_reach_the_optimum(float64):
+    problem = Problem(
+        [Real(-2, 2, shape=13), Integer(-9, 9)],
+        lambda x, _: jnp.sum((x[0] - 1) ** 2) + (x[1] - 2.2) ** 2,
+        lambda x, _: jnp.sum(x[0]),
+    )
+
+    def second_step(method):
+        state = hsia.init(problem, KEY, method=method, swarms=3, steps=40)
+        return hsia.step(problem, hsia.step(problem, state)[0])
+
+    methods = (hsia.Classic(10, max_tries=7), hsia.Adaptive(10))
+    expected = jax.tree.leaves([second_step(method) for method in methods])
+    with as_on_a_gpu():
+        found = [second_step(method) for method in methods]
+        result = hsia.finish(problem, found[1][0])
+    for leaf, expectation in zip(jax.tree.leaves(found), expected, strict=True):
+        np.testing.assert_allclose(leaf, expectation, 1e-9, 1e-9)
+    assert found[0][1].discarded_share.min() > 0
+    assert result.feasible and result.objective == pytest.approx(13.04, rel=1e-6)

@@ -45,12 +45,6 @@ def pinned(condition: Array) -> Array:
     return pin(condition.astype(float)) > 0
 
 
-def repeat(count: int, body: Callable[[Array, T], T], first: T) -> T:
-    """`lax.fori_loop` as a plain `while`, which lowers much faster than the `scan` it would be."""
-    start = (jnp.int32(0), first)
-    return lax.while_loop(lambda c: c[0] < count, lambda c: (c[0] + 1, body(*c)), start)[1]
-
-
 def _over_rows(combine: Callable[[Array, T], T], first: T, count: int) -> T:
     """A reduction as a loop over rows, which rounds the same way for any number of lanes.
 
@@ -58,7 +52,9 @@ def _over_rows(combine: Callable[[Array, T], T], first: T, count: int) -> T:
     """
 
     def loop(first: T) -> T:
-        return repeat(count, combine, first)
+        """`fori_loop` would make a `scan`, which takes longer to lower."""
+        start = (jnp.int32(0), first)
+        return lax.while_loop(lambda c: c[0] < count, lambda c: (c[0] + 1, combine(*c)), start)[1]
 
     def written_out(first: T) -> T:
         return lax.fori_loop(0, count, combine, first, unroll=_WRITTEN_OUT)

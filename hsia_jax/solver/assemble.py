@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,12 +23,10 @@ from .spread import for_each_swarm
 from .stages import Endings
 from .status import Status
 
-# Judged designs and the evaluations that each took: any that the caller gave, then the swarms'.
-_Found: TypeAlias = list[tuple[Outcome, Array]]
-
 
 def _best(designs: Outcome) -> Outcome:
-    least = designs.violation == jnp.min(designs.violation)
+    # `jnp.min` of many swarms would be a library call, and split the review into many kernels.
+    least = designs.violation == designs.violation[jnp.argmin(designs.violation)]
     objective = jnp.minimum(designs.objective, jnp.finfo(designs.violation.dtype).max)
     index = jnp.argmin(jnp.where(least, objective, jnp.inf))
     return jax.tree.map(lambda rows: rows[index], designs)
@@ -89,10 +87,10 @@ def _shown(model: Model, position: Array, optimum: Change) -> dict[str, Any]:
 
 @jax.jit
 def _review(
-    model: Model, found: _Found
+    model: Model, found: list[Outcome]
 ) -> tuple[ActiveSet, Change, dict[str, Any], dict[str, Any]]:
-    """Pick the best design, and work out all that the result says about it."""
-    best = functools.reduce(_no_worse_than, [_best(outcomes) for outcomes, _ in found])
+    """All that the result says about the best design: of any starts, and then of the swarms."""
+    best = functools.reduce(_no_worse_than, map(_best, found))
     limits, constraints, valid = Limits.of(model), best.values[1:], model.space.valid
     active, prices, differentiable = diagnose(model, best)
     optimum = Change(model.space.reals(best.position), best.values, prices)
@@ -101,7 +99,6 @@ def _review(
         "feasible": valid & (best.violation == 0),
         "violation": violation,
         "status": _status(model, best),
-        "evaluations": sum(jnp.sum(spent) for _, spent in found) + diagnosis_cost(model),
         "differentiable": valid & differentiable,
         "_position": best.position,
         "_span": model.space.high - model.space.low,
@@ -113,10 +110,11 @@ def _review(
 
 def assemble(model: Model, request: Request, endings: Endings, history: Info | None) -> Result:
     """The arrays lead with the swarms. Only the best design gets a derivative."""
-    found = [(endings.outcome, endings.evaluations)]
+    found, evaluations = [endings.outcome], jnp.sum(endings.evaluations)
     if request.start is not None:
         as_it_stands = functools.partial(solve_reals, goal=Goal(descend=False, restore=False))
-        found.insert(0, _for_each_design(as_it_stands, model, request, request.legal_start(model)))
+        starts, spent = _for_each_design(as_it_stands, model, request, request.legal_start(model))
+        found, evaluations = [starts, *found], evaluations + jnp.sum(spent)
     review = _for_each_design(_review, model, request, jax.tree.map(lambda leaf: leaf[None], found))
     active, optimum, shown, facts = jax.tree.map(lambda leaf: leaf[0], review)
 
@@ -127,6 +125,7 @@ def assemble(model: Model, request: Request, endings: Endings, history: Info | N
     return Result(
         **shown,
         **facts,
+        evaluations=evaluations + diagnosis_cost(model),
         swarms=Designs(*endings.shown, endings.outcome.position, naming),
         history=None if history is None else _history(model, history),
         _naming=naming,
