@@ -161,7 +161,9 @@ def _gaco(case, generations, seed):
 
     problem = pygmo.problem(Stated())
     problem.c_tol = 1e-6
-    colony, batch = pygmo.gaco(gen=generations, seed=seed), pygmo.bfe(pygmo.member_bfe())
+    # The best of eight settings on these cases. With its default oracle, zero, it stalls early.
+    settings = {"oracle": 1e9, "ker": 30, "threshold": generations // 2}
+    colony, batch = pygmo.gaco(generations, seed=seed, **settings), pygmo.bfe(pygmo.member_bfe())
     colony.set_bfe(batch)
     population = pygmo.population(problem, 100, b=batch, seed=seed)
     return pygmo.algorithm(colony).evolve(population).champion_x[back][None]
@@ -178,7 +180,7 @@ SOLVERS = {
     "SciPy DE": (scipy_de, (30, 100, 300)),
     "evosax PSO": (functools.partial(evosax, "PSO"), STEPS),
     "evosax DE": (functools.partial(evosax, "DifferentialEvolution"), STEPS),
-    "pymoo GA": (pymoo_ga, (30, 100)),
+    "pymoo GA": (pymoo_ga, (100, 300)),
     "pygmo gaco": (pygmo_gaco, STEPS),
     "Numba, paper's loop": (numba_classic, STEPS),
 }
