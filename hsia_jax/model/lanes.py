@@ -41,6 +41,12 @@ def _row(x: Array, i: Array, axis: int = 0) -> Array:
     return lax.dynamic_index_in_dim(x, i, axis, keepdims=False, allow_negative_indices=False)
 
 
+def take(x: Array, index: Array | np.ndarray, axis: int = 0) -> Array:
+    """`jnp.take` without its checks, for an index that is known to be in bounds."""
+    entries = x.at[(slice(None),) * axis + (index,)]
+    return entries.get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def pinned(condition: Array) -> Array:
     return pin(condition.astype(float)) > 0
 
@@ -102,8 +108,7 @@ def pick(x: Array, index: Array) -> Array:
 
     def gather(x: Array, index: Array) -> Array:
         cells = index * swarms + np.arange(swarms, dtype=np.int32)
-        flat = x.reshape(rows, -1)
-        return pin(flat.at[:, cells].get(mode="promise_in_bounds", wrap_negative_indices=False))
+        return pin(take(x.reshape(rows, -1), cells, 1))
 
     def select(x: Array, index: Array) -> Array:
         """A GPU would transpose what it gathers, and then have to transpose it back."""

@@ -19,6 +19,7 @@ from jax.custom_batching import custom_vmap
 
 from ..model.pytree import PyTree, float_type, is_traced
 from .budget import SWARMS
+from .memory import share_of
 from .request import Request
 
 _LEAST_MOVES = 2**22  # for each thread: about a tenth of a second
@@ -61,10 +62,6 @@ def count_instances(inputs: PyTree) -> int:
     if traced := list(filter(is_traced, jax.tree.leaves(inputs))):
         probe(lax.stop_gradient(traced))
     return math.prod(sizes)
-
-
-def share_of(count: int, threads: int) -> int:
-    return -(-count // threads)
 
 
 @functools.partial(jax.jit, static_argnums=1)

@@ -14,6 +14,11 @@ _LAST_CACHE_BYTES = 2**23
 _DEVICE_BLOCK_BYTES = 2**33
 
 
+def share_of(count: int, parts: int) -> int:
+    """The quotient, rounded up."""
+    return -(-count // parts)
+
+
 class TooLargeError(MemoryError, ValueError):
     """A request that cannot fit in memory."""
 
@@ -34,11 +39,11 @@ class Footprint(NamedTuple):
             largest = min(max(fit, _SMALLEST_CPU_BLOCK), _LARGEST_CPU_BLOCK)
         else:
             largest = max(_DEVICE_BLOCK_BYTES // self.working, 1)
-        count = -(-swarms // largest)
+        count = share_of(swarms, largest)
         if count == 1:
             return 1, swarms
-        size = -(-swarms // count)
-        return count, min(-(-size // _VECTOR) * _VECTOR, largest)
+        size = share_of(swarms, count)
+        return count, min(share_of(size, _VECTOR) * _VECTOR, largest)
 
     def check(self, swarms: int) -> None:
         on_cpu = jax.default_backend() == "cpu"

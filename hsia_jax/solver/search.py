@@ -14,7 +14,8 @@ from ..model.model import Batch, Model
 from ..model.pytree import is_traced
 from ..swarm.state import Info
 from . import stages
-from .cores import call_at_once, cut, join, share_of
+from .cores import call_at_once, cut, join
+from .memory import share_of
 from .request import Request
 from .spread import for_each_swarm
 

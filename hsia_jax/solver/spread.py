@@ -14,10 +14,11 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.sharding import Mesh, PartitionSpec
 
+from ..model.lanes import take
 from ..model.model import Batch, Model
 from ..model.pytree import PyTree
 from .backend import by_platform
-from .memory import Footprint
+from .memory import Footprint, share_of
 
 # (batch, shared, own, index) -> results. `own`, `index` and the results lead with the block's
 # swarms. A leaf of `shared` does too if it differs between instances.
@@ -41,10 +42,10 @@ def for_each_swarm(
     def run_block(
         differs: tuple[bool, ...], on_cpu: bool, leaves: list[Array], own: PyTree, jobs: Array
     ) -> PyTree:
-        mine = [_take(x, jobs // swarms) if d else x for x, d in zip(leaves, differs, strict=True)]
+        mine = [take(x, jobs // swarms) if d else x for x, d in zip(leaves, differs, strict=True)]
         model, shared = jax.tree.unflatten(structure, mine)
         batch = Batch(model, differs[:model_leaves], on_cpu)
-        return function(batch, shared, jax.tree.map(lambda x: _take(x, jobs), own), jobs % swarms)
+        return function(batch, shared, jax.tree.map(lambda x: take(x, jobs), own), jobs % swarms)
 
     def run(instances: int, differs: tuple[bool, ...], leaves: list[Array], own: PyTree) -> PyTree:
         """Leaves that differ lead with the instances; `own` and the results with all swarms."""
@@ -90,10 +91,6 @@ def _merge(x: Array, size: int, rows: int, outer: bool, inner: bool) -> Array:
     return jnp.broadcast_to(x, (size, rows, *x.shape[2:])).reshape(size * rows, *x.shape[2:])
 
 
-def _take(x: Array, index: Array) -> Array:
-    return x.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
 def _over_devices(
     run_block: Callable[..., PyTree],
     leaves: list[Array],
@@ -102,7 +99,7 @@ def _over_devices(
     footprint: Footprint,
     mesh: Mesh | None,
 ) -> PyTree:
-    share = -(-count // (mesh.size if mesh else 1))
+    share = share_of(count, mesh.size if mesh else 1)
 
     def on_one_device(
         on_cpu: bool, leaves: list[Array], own: PyTree, first: Array | int = 0

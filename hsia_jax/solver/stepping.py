@@ -18,7 +18,8 @@ from ..swarm.random import check_key, key_words
 from ..swarm.state import Clock, Info, Swarm
 from . import stages
 from .assemble import assemble
-from .cores import call_at_once, cut, join, share_of, threads_for
+from .cores import call_at_once, cut, join, threads_for
+from .memory import share_of
 from .request import Request
 from .result import Result
 from .spread import BlockFunction, for_each_swarm

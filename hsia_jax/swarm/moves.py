@@ -7,7 +7,7 @@ import numpy as np
 from chex import Numeric
 from jax import Array
 
-from ..model.lanes import clip, pin
+from ..model.lanes import clip, pin, take
 from ..model.pytree import float_type
 from ..model.space import Box, Space, select
 from .random import Attempt, Noise, Purpose, tick
@@ -77,7 +77,7 @@ def turned(x: Array, shift: Array | int) -> Array:
     if jnp.ndim(shift):  # swarms of a caller's batch may be at different steps
         index = (np.arange(count, dtype=np.int32)[:, None] + shift) % count
         return jnp.take_along_axis(x, index[None], 1)
-    return _rows(x, (np.arange(count, dtype=np.int32) + shift) % count)
+    return take(x, (np.arange(count, dtype=np.int32) + shift) % count, 1)
 
 
 def around(x: Array) -> list[Array]:
@@ -86,12 +86,8 @@ def around(x: Array) -> list[Array]:
     They are views of one stored copy, so `x` can be overwritten while they are still needed.
     """
     count = x.shape[1]
-    ring = pin(_rows(x, np.arange(-1, count + 1, dtype=np.int32) % count))
+    ring = pin(take(x, np.arange(-1, count + 1, dtype=np.int32) % count, 1))
     return [ring[:, shift : shift + count] for shift in (2, 1, 0)]
-
-
-def _rows(x: Array, index: Array | np.ndarray) -> Array:
-    return x.at[:, index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def neighbour(space: Space, words: Array, design: Array, turn: Array) -> Array:
