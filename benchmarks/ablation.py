@@ -27,7 +27,7 @@ STEPS = {
 class Ablated(hsia.Adaptive):
     """The method's constants as traced numbers, so that most variants share one compilation."""
 
-    _hops: float = hsia.Adaptive._hops
+    _creeps: float = hsia.Adaptive._creeps
     _following: float = hsia.Adaptive._following
     _least_crossover: float = hsia.Adaptive._least_crossover
     _growth: float = hsia.Adaptive._growth
@@ -40,11 +40,11 @@ VARIANTS = {
     "no repair": {"repair": False},
     "no restarts": {"patience": 1e9},
     "patience does not grow": {"_growth": 1},
-    "no relaxation": {"relaxation": 0},
+    "no ε-constrained ranking": {"relaxation": 0},
     "the mix does not adapt": {"learning_rate": 0},
     "no flights": {"_flying": 0},
     "only flights": {"_flying": 1e3},
-    "no hops": {"_hops": 0},
+    "no creep": {"_creeps": 0},
     "no following of the leader": {"_following": 0},
     "no crossover": {"_least_crossover": 1},
 }

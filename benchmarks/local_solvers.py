@@ -7,10 +7,11 @@ import optimistix
 import qpax
 import slsqp_jax
 
-from hsia_jax.local.each import each
+from hsia_jax.execution.designs import map_designs
 from hsia_jax.local.projection import project
 from hsia_jax.local.sqp import Goal, solve_reals
-from hsia_jax.model.model import Batch, Model
+from hsia_jax.model.batch import Batch
+from hsia_jax.model.model import Model
 from hsia_jax.model.tracing import Arguments
 
 from .cases import PAPER
@@ -22,7 +23,7 @@ VESSEL = PAPER["pressure_vessel"]
 
 def ours(function):
     def run(*arrays):
-        return each(Batch(Model.of(VESSEL.problem, Arguments.of(None))), function, *arrays)
+        return map_designs(Batch(Model.of(VESSEL.problem, Arguments.of(None))), function, *arrays)
 
     return run
 

@@ -3,16 +3,16 @@
 import importlib
 from types import ModuleType
 
-from .host.ask_tell import AskTell
-from .host.experiment import Experiment, experiment
-from .host.run import run
+from .blackbox.ask_tell import AskTell
 from .model.catalogues import Choice, Discrete
 from .model.problem import Problem
 from .model.variables import Binary, Integer, Real
-from .solver.result import Result
+from .results.result import Result
+from .results.status import Status
+from .runs.experiment import Experiment, experiment
+from .runs.run import run
 from .solver.solve import solve
-from .solver.status import Status
-from .solver.stepping import State, finish, init, step
+from .solver.state import State, finish, init, step
 from .swarm.adaptive import Adaptive
 from .swarm.classic import Classic
 from .version import __version__

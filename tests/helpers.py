@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import chex
 import jax
 import numpy as np
 
@@ -15,8 +16,7 @@ SMALL = {"swarms": 4, "steps": 60}
 
 
 def assert_same_bits(a, b):
-    for x, y in zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True):
-        np.testing.assert_array_equal(x, y, strict=True)
+    chex.assert_trees_all_equal(jax.tree.leaves(a), jax.tree.leaves(b), strict=True)
 
 
 def instance(batch, i):

@@ -5,20 +5,20 @@ import socket
 import subprocess
 import sys
 
+import chex
 import jax
 import jax.numpy as jnp
-import numpy as np
 import pytest
 
 import hsia_jax as hsia
 from hsia_jax import Integer, Problem, Real
+from hsia_jax.execution import blocks
 from hsia_jax.problems import coil_spring
-from hsia_jax.solver import spread
 
 from .helpers import KEY, ROOT, environment, python
 
 MESH = """
-import jax, jax.numpy as jnp, numpy as np, hsia_jax as hsia
+import chex, jax, jax.numpy as jnp, numpy as np, hsia_jax as hsia
 from hsia_jax.problems import coil_spring
 jax.config.update("jax_num_cpu_devices", 4)
 
@@ -31,7 +31,7 @@ loads, mesh = jnp.array([900.0, 1000.0, 1100.0]), jax.make_mesh((2, 2), ("a", "b
 solve_all = jax.jit(jax.vmap(jax.grad(solve, has_aux=True), (0, None)), static_argnums=1)
 shared = solve_all.lower(loads, mesh).compile()
 (slopes, swarms), (own_slopes, own_swarms) = shared(loads), solve_all(loads, None)
-jax.tree.map(np.testing.assert_array_equal, swarms, own_swarms)
+chex.assert_trees_all_equal(swarms, own_swarms)
 np.testing.assert_allclose(slopes, own_slopes, 1e-4)
 lines = [line for line in shared.as_text().splitlines() if "channel_id=" in line]
 assert lines and not any("while" in line for line in lines)
@@ -81,7 +81,7 @@ def test_solve_and_its_gradient_lower_for_cuda_without_the_host():
 def as_on_a_gpu():
     """Run here the forms that a GPU would be given."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(spread, "by_platform", lambda form, *inputs: form(False, *inputs))
+        patch.setattr(blocks, "by_platform", lambda form, *inputs: form(False, *inputs))
         patch.setattr(jax.lax, "platform_dependent", lambda *inputs, cpu, default: default(*inputs))
         jax.clear_caches()
         yield
@@ -100,11 +100,10 @@ def test_the_forms_for_a_gpu_take_the_same_steps_and_reach_the_optimum(float64):
         return hsia.step(problem, hsia.step(problem, state)[0])
 
     methods = (hsia.Classic(10, max_tries=7), hsia.Adaptive(10))
-    expected = jax.tree.leaves([second_step(method) for method in methods])
+    expected = [second_step(method) for method in methods]
     with as_on_a_gpu():
         found = [second_step(method) for method in methods]
         result = hsia.finish(problem, found[1][0])
-    for leaf, expectation in zip(jax.tree.leaves(found), expected, strict=True):
-        np.testing.assert_allclose(leaf, expectation, 1e-9, 1e-9)
+    chex.assert_trees_all_close(found, expected, rtol=1e-9, atol=1e-9)
     assert found[0][1].discarded_share.min() > 0
     assert result.feasible and result.objective == pytest.approx(13.04, rel=1e-6)

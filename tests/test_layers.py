@@ -1,33 +1,75 @@
-"""Imports point only downward, and only to JAX's public modules."""
+"""Imports point only downward, with no circle, and the compiler's needs stay in one package."""
 
 import ast
+import graphlib
 import importlib.util
+import re
 
 import hsia_jax
 
 from .helpers import ROOT
 
-LEVELS = {"version": 0, "model": 0, "swarm": 1, "local": 1, "solver": 2, "host": 3}
-FRONT_END = 4
+LAYERS = [
+    {"xla", "version"},
+    {"model"},
+    {"swarm", "local"},
+    {"results", "execution"},
+    {"solver"},
+    {"checkpoints"},
+    {"runs", "blackbox"},
+    {"__init__"},
+    {"scipy", "plot", "problems"},
+    {"cli"},
+    {"__main__"},
+]
+LEVEL = {folder: level for level, folders in enumerate(LAYERS) for folder in folders}
+FILES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in (ROOT / "hsia_jax").rglob("*.py")
+}
+INTERNALS = re.compile(
+    r"jax\.(core|extend|interpreters|experimental|custom_batching)\b|import jaxlib"
+    r"|optimization_barrier|platform_dependent|__version_info__"
+)
+PINS = re.compile(r"\b(pin\w*|after|overwrite)\(")
 
 
-def imports(path):
+def folder(module):
+    return [*module.split("."), "__init__"][1]
+
+
+def imports(module):
+    """The library's own modules that one imports, wherever in the file it does."""
+    path = FILES[module]
     package = ".".join(path.relative_to(ROOT).parts[:-1])
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.ImportFrom):
-            yield importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+            source = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+            names = (f"{source}.{alias.name}" for alias in node.names)
+            yield from FILES.keys() & {name if name in FILES else source for name in names}
         elif isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
+            yield from FILES.keys() & {alias.name for alias in node.names}
 
 
 def test_imports_follow_the_layers():
-    for path in (ROOT / "hsia_jax").glob("*/*.py"):
-        layer = path.parent.name
-        for name in imports(path):
-            top, other, *_ = [*name.split("."), ""]
-            assert top != "jax" or other != "_src", path
-            if top == "hsia_jax" and other != layer and layer in LEVELS:
-                assert LEVELS.get(other, FRONT_END) < LEVELS[layer], f"{path} imports {name}"
+    for module in FILES:
+        for other in imports(module):
+            if folder(other) != folder(module):
+                assert LEVEL[folder(other)] < LEVEL[folder(module)], f"{module} imports {other}"
+
+
+def test_there_is_no_import_circle():
+    graph = {module: set(imports(module)) for module in FILES}
+    assert set(graphlib.TopologicalSorter(graph).static_order()) == set(FILES)
+
+
+def test_only_one_package_knows_the_compiler():
+    sources = {module: path.read_text() for module, path in FILES.items()}
+    assert [module for module, text in sources.items() if "jax._src" in text] == []
+    outside = {module: text for module, text in sources.items() if folder(module) != "xla"}
+    assert [module for module, text in outside.items() if INTERNALS.search(text)] == []
+    seams = {module for module, text in outside.items() if PINS.search(text)}
+    assert seams == {"hsia_jax.swarm.step", "hsia_jax.swarm.state"}
 
 
 def test_every_public_name_is_in_the_reference():

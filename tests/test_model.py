@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from hsia_jax import Problem, Real
-from hsia_jax.model.model import Batch, Model
+from hsia_jax.model.batch import Batch
+from hsia_jax.model.model import Model
 from hsia_jax.model.rounding import values_and_errors
 from hsia_jax.model.tracing import Arguments
 

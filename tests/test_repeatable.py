@@ -7,8 +7,8 @@ import pytest
 
 import hsia_jax as hsia
 from hsia_jax import Integer, Problem, Real
+from hsia_jax.execution import threads
 from hsia_jax.problems import coil_spring
-from hsia_jax.solver import cores
 from hsia_jax.swarm.random import Noise, Purpose, swarm_words, tick
 
 from .helpers import assert_same_bits, instance, python
@@ -51,9 +51,9 @@ LARGE = {"method": hsia.Classic(64, cognitive=9), "steps": 140}
 @pytest.fixture
 def shares(monkeypatch):
     """Three cores, whatever the machine has. It lists how many threads each batch was given."""
-    counts, executor = [], cores.ThreadPoolExecutor
-    monkeypatch.setattr(cores, "_cores", lambda: 3)
-    monkeypatch.setattr(cores, "ThreadPoolExecutor", lambda n: counts.append(n) or executor(n))
+    counts, executor = [], threads.ThreadPoolExecutor
+    monkeypatch.setattr(threads, "_cores", lambda: 3)
+    monkeypatch.setattr(threads, "ThreadPoolExecutor", lambda n: counts.append(n) or executor(n))
     return counts
 
 

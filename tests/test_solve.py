@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -168,10 +169,8 @@ def test_start_is_never_lost():
 
 
 def test_new_numbers_cause_no_new_trace():
-    traces = []
-
+    @chex.assert_max_traces(1)
     def cost(x, args):
-        traces.append(1)
         return (x - args["centre"]) ** 2
 
     def solve(key, centre, high, inertia):
@@ -182,7 +181,6 @@ def test_new_numbers_cause_no_new_trace():
 
     assert solve(jax.random.key(0), 1.0, 5, 0.9).x == pytest.approx(1, abs=1e-3)
     assert solve(jax.random.key(1), 7.0, 3.5, 1).x == 3.5
-    assert len(traces) == 1
 
 
 def test_args_mean_what_they_say():

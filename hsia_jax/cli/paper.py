@@ -7,7 +7,7 @@ import jax
 
 from .. import Adaptive, Classic, Result, experiment, problems
 from ..problems import gears
-from ..solver.report import table
+from ..results.report import table
 from . import published
 
 
@@ -51,7 +51,8 @@ def _successes(summary: dict[str, Any]) -> str:
 
 def main(options: argparse.Namespace) -> int:
     def study(name: str, **settings: Any) -> Any:
-        problem, target = getattr(problems, name), published.PROVEN_OPTIMA[name]
+        problem = getattr(problems, name)
+        target = published.PROVEN_OPTIMA[name]
         key = jax.random.key(options.seed)
         return experiment(problem, key, runs=options.keys, target=target, **settings)
 

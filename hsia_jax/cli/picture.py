@@ -17,7 +17,7 @@ def check_path(path: Path) -> None:
 def save(result: Result, path: Path) -> None:
     from matplotlib.figure import Figure
 
-    panels = 2 if result._naming.layout.size else 1
+    panels = 2 if result._labels.layout.size else 1
     figure = Figure(figsize=(6 * panels, 4.2), layout="constrained")
     plot.convergence(result, ax=figure.add_subplot(1, panels, 1))
     if panels == 2:

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .projection import peak, times
+from ..xla.lanes import times
+from .projection import peak
 
 _SPARE_ROWS = 64
 _ELIMINATION_LIMIT = 48  # unknowns; larger systems go to LAPACK
@@ -25,16 +26,18 @@ class System(NamedTuple):
     rows: Array | None  # the constraints that take part, if not all
 
     @classmethod
-    def of(cls, hessian: Array, slopes: Array, held: Array, unit: Array) -> "System":
+    def of(cls, hessian: Array, jacobian: Array, held: Array, unit: Array) -> "System":
         """`unit` is the size of each variable, or zero if it is not free."""
-        size, rows = len(unit), None
+        size = len(unit)
+        rows = None
         if len(held) > 2 * size + _SPARE_ROWS:
             rows = jnp.argsort(~held, stable=True)[: 2 * size + _SPARE_ROWS]
-            slopes, held = slopes[rows], held[rows]
+            jacobian = jacobian[rows]
+            held = held[rows]
         corner = jnp.zeros((len(held), len(held)))
-        matrix = jnp.block([[hessian, slopes.T], [slopes, corner]])
+        matrix = jnp.block([[hessian, jacobian.T], [jacobian, corner]])
         unit = unit * lax.rsqrt(_or_one(peak((unit[:, None] * hessian * unit).ravel())))
-        scale = jnp.concatenate([unit, jnp.where(held, 1 / _or_one(peak(slopes * unit)), 0)])
+        scale = jnp.concatenate([unit, jnp.where(held, 1 / _or_one(peak(jacobian * unit)), 0)])
         scale = lax.stop_gradient(scale * lax.rsqrt(_or_one(peak(scale[:, None] * matrix * scale))))
         matrix = scale[:, None] * matrix * scale
         signs = jnp.where(jnp.arange(len(scale)) < size, 1.0, -1.0)
@@ -44,7 +47,8 @@ class System(NamedTuple):
 
     def solve(self, gradient: Array, constraints: Array) -> tuple[Array, Array, Array]:
         """The changes in the variables and multipliers that cancel these, and the share left."""
-        size, count = len(gradient), len(constraints)
+        size = len(gradient)
+        count = len(constraints)
         right = jnp.concatenate(
             [gradient, constraints if self.rows is None else constraints[self.rows]]
         )

@@ -1,25 +1,32 @@
 """The last stage of a swarm: make its best design exact, then try the neighbouring ones."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..model.lanes import pinned
 from ..model.model import Model
-from ..model.pytree import where
+from ..xla.fusion import choose
+from .feasibility import Solution
 from .sqp import Goal, solve_reals
-from .verdict import Outcome
 
 MOST_NEIGHBOURS = 200
 MOST_FAILURES = 48
 
 
-def cutoff_of(best: Outcome) -> Array:
+class _Walk(NamedTuple):
+    turn: Array  # -1 for the swarm's own design
+    failures: Array  # in a row
+    best: Solution
+    evaluations: Array
+
+
+def cutoff_of(best: Solution) -> Array:
     return jnp.where(best.violation == 0, best.objective, jnp.inf)
 
 
-def improves(found: Outcome, best: Outcome) -> Array:
+def improves(found: Solution, best: Solution) -> Array:
     """It must win by more than rounding, or equal designs would take turns for ever."""
     handicap = 16 * jnp.finfo(found.values.dtype).eps * jnp.abs(found.objective)
     cheaper = (found.violation == 0) & (found.objective + handicap < cutoff_of(best))
@@ -28,7 +35,7 @@ def improves(found: Outcome, best: Outcome) -> Array:
 
 def polish(
     model: Model, position: Array, neighbour: Callable[[Array, Array], Array], patience: int
-) -> tuple[Outcome, Array]:
+) -> tuple[Solution, Array]:
     """Solve the real variables, then again for each neighbour, moving to any that is better.
 
     `neighbour(design, turn)` changes the discrete variables. The walk ends after `patience`
@@ -36,28 +43,19 @@ def polish(
     """
     if not patience:
         return solve_reals(model, position, Goal())
-    Carry = tuple[Array, Array, Outcome, Array]
 
-    def try_next(carry: Carry) -> Carry:
-        turn, failures, best, evaluations = carry
-        start = jnp.where(turn < 0, best.position, neighbour(best.position, turn))
-        found, spent = solve_reals(model, start, Goal(cutoff=cutoff_of(best)))
-        wins = pinned((turn < 0) | improves(found, best))
-        return (
-            turn + 1,
-            jnp.where(wins, 0, failures + 1),
-            where(wins, found, best),
-            evaluations + spent,
-        )
+    def try_next(walk: _Walk) -> _Walk:
+        first = walk.turn < 0
+        start = choose(first, walk.best.position, neighbour(walk.best.position, walk.turn))
+        found, spent = solve_reals(model, start, Goal(cutoff=cutoff_of(walk.best)))
+        wins = first | improves(found, walk.best)
+        best, failures = choose(wins, (found, jnp.int32(0)), (walk.best, walk.failures + 1))
+        return _Walk(walk.turn + 1, failures, best, walk.evaluations + spent)
 
-    _, _, best, evaluations = lax.while_loop(
-        lambda carry: (carry[0] < MOST_NEIGHBOURS) & (carry[1] < min(patience, MOST_FAILURES)),
-        try_next,
-        (
-            jnp.int32(-1),
-            jnp.int32(0),
-            Outcome.blank(position, model.layout.size, model.space.real_count),
-            jnp.zeros(()),
-        ),
-    )
-    return best, evaluations
+    def unfinished(walk: _Walk) -> Array:
+        return (walk.turn < MOST_NEIGHBOURS) & (walk.failures < min(patience, MOST_FAILURES))
+
+    blank = Solution.blank(position, model.layout.size, model.space.real_count)
+    walk = _Walk(jnp.int32(-1), jnp.int32(0), blank, jnp.zeros(()))
+    walk = lax.while_loop(unfinished, try_next, walk)
+    return walk.best, walk.evaluations

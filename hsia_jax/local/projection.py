@@ -10,10 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-
-def times(matrix: Array, vector: Array) -> Array:
-    """`matrix @ vector`, written so that it fuses, and a GPU does not drop to TF32 for it."""
-    return jnp.sum(matrix * vector, 1)
+from ..xla.lanes import times
 
 
 def peak(x: Array, axis: int = -1) -> Array:
@@ -47,12 +44,14 @@ def project(point: Array, rows: Array, lower: Array, upper: Array) -> Projection
     Rows of zeros are ignored, since no step can meet them.
     """
     count, size = rows.shape
-    slots, eps = min(count, size), float(jnp.finfo(point.dtype).eps)
+    slots = min(count, size)
+    eps = float(jnp.finfo(point.dtype).eps)
     length = jnp.sqrt(jnp.sum(rows**2, 1))
     shrink = jnp.where(length > 0, 1 / length, 0)
     rows = rows * shrink[:, None]
     lower, upper = (jnp.where(length > 0, limit * shrink, 0) for limit in (lower, upper))
-    extent, small = peak(point), eps**0.7
+    extent = peak(point)
+    small = eps**0.7
 
     def bring_in(active: _ActiveSet) -> _ActiveSet:
         """Move toward a violated row until it is met, or an active row must be released."""
@@ -61,7 +60,8 @@ def project(point: Array, rows: Array, lower: Array, upper: Array) -> Projection
         sizes = jnp.where(jnp.abs(gaps) > 16 * eps * (extent + jnp.abs(values)), jnp.abs(gaps), 0)
         resuming = active.pending != 0
         incoming = jnp.where(resuming, active.incoming, jnp.argmax(sizes))
-        row, gap = rows[incoming], sizes[incoming]
+        row = rows[incoming]
+        gap = sizes[incoming]
         side = jnp.sign(jnp.where(resuming, active.pending, gaps[incoming]))
 
         shares = times(active.dual, row)  # the row is a sum of the active ones and a free part
@@ -78,7 +78,8 @@ def project(point: Array, rows: Array, lower: Array, upper: Array) -> Projection
         arrive = jnp.where(repeats, jnp.inf, gap / freedom)
         reach = jnp.where(active.held >= 0, release, arrive)
         slot = jnp.argmin(reach)
-        moved, adding = violated & (reach[slot] < jnp.inf), active.held[slot] < 0
+        moved = violated & (reach[slot] < jnp.inf)
+        adding = active.held[slot] < 0
         step = jnp.where(moved, side * reach[slot], 0)
         changed = moved & (jnp.arange(slots) == slot)
 
@@ -102,8 +103,11 @@ def project(point: Array, rows: Array, lower: Array, upper: Array) -> Projection
             moved=moved,
         )
 
-    unused, zero, yes = jnp.zeros(slots), jnp.zeros((), int), jnp.array(True)
-    no_rows, dual = jnp.full(slots, -1, int), jnp.zeros((slots, size))
+    unused = jnp.zeros(slots)
+    zero = jnp.zeros((), int)
+    yes = jnp.array(True)
+    no_rows = jnp.full(slots, -1, int)
+    dual = jnp.zeros((slots, size))
     empty = _ActiveSet(point, no_rows, unused, dual, unused, zero, jnp.zeros(()), zero, yes, yes)
     active = lax.while_loop(lambda a: a.moved & (a.moves < 6 * slots + 4), bring_in, empty)
 

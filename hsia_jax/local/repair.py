@@ -5,19 +5,19 @@ import numpy as np
 from jax import Array, lax
 
 from ..model.model import Model
-from .direction import find_direction
+from .jacobian import Reals, jacobian_cost, values_and_jacobian
 from .projection import peak
-from .slopes import Reals, jacobian_cost, values_and_slopes
+from .subproblem import find_direction
 
 NEWTON_STEPS = 4
 
 
 def newton_step(
-    is_equality: Array | np.ndarray, reals: Reals, values: Array, slopes: Array, count: Array
+    is_equality: Array | np.ndarray, reals: Reals, values: Array, jacobian: Array, count: Array
 ) -> tuple[Array, Array]:
     """The nearest point that meets the linearised constraints, and whether to step again."""
     between = (jnp.where(is_equality, -values, -jnp.inf), -values)
-    found = find_direction(reals, jnp.zeros_like(reals.value), slopes * reals.unit, between)
+    found = find_direction(reals, jnp.zeros_like(reals.value), jacobian * reals.unit, between)
     length = peak(found.step)
     # Newton's method squares the error, so after a short step another would change nothing.
     again = (length > 1e-4) & (found.consistent | (count == 0)) & (count + 1 < NEWTON_STEPS)
@@ -31,9 +31,9 @@ def repair(model: Model, position: Array, wanted: Array) -> tuple[Array, Array]:
     def iterate(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, value, _ = carry
         here = reals._replace(value=value)
-        values, slopes = values_and_slopes(model, position, here)
+        values, jacobian = values_and_jacobian(model, position, here)
         return count + 1, *newton_step(
-            model.layout.is_equality, here, values[1:], slopes[1:], count
+            model.layout.is_equality, here, values[1:], jacobian[1:], count
         )
 
     count, value, _ = lax.while_loop(

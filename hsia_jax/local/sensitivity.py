@@ -15,10 +15,11 @@ from jax import Array
 
 from ..model.catalogues import Choice
 from ..model.model import Model
+from ..xla.lanes import times
+from .feasibility import Solution
+from .jacobian import Reals, has_local_steps
 from .kkt import System
-from .projection import peak, times
-from .slopes import Reals, has_local_steps
-from .verdict import Outcome
+from .projection import peak
 
 _LARGEST_HESSIAN = 4096  # real variables
 _NEAR = 1e-3  # as a share of the range
@@ -34,7 +35,7 @@ class Change(NamedTuple):
 
     reals: Array
     values: Array  # the objective and the constraints
-    prices: Array
+    multipliers: Array
 
 
 def has_sensitivities(model: Model) -> bool:
@@ -46,23 +47,30 @@ def has_sensitivities(model: Model) -> bool:
 class Expansion:
     """The KKT conditions, linearised at a design."""
 
-    def __init__(self, model: Model, position: Array, prices: Array, active: ActiveSet) -> None:
-        self.model, self.prices, self.active = model, prices, active
-        self.position, self.reals = jax.lax.stop_gradient(position), Reals.of(model.space, position)
+    def __init__(
+        self, model: Model, position: Array, multipliers: Array, active: ActiveSet
+    ) -> None:
+        self.model = model
+        self.multipliers = multipliers
+        self.active = active
+        self.position = jax.lax.stop_gradient(position)
+        self.reals = Reals.of(model.space, position)
         self.value = self.reals.off_the_bounds()
 
         def twice(value: Array) -> tuple[Any, Array]:
             gradient, values = self._conditions(model, value)
             return (gradient, values), gradient
 
-        jacobian = jax.jacfwd if model.forward else jax.jacrev
+        differentiate = jax.jacfwd if model.forward else jax.jacrev
         if len(self.value):
-            (hessian, slopes), gradient = jacobian(twice, has_aux=True)(self.value)
+            (hessian, jacobian), gradient = differentiate(twice, has_aux=True)(self.value)
         else:
-            hessian, slopes, gradient = (jnp.zeros(s) for s in ((0, 0), (len(prices) + 1, 0), 0))
-        self.hessian, self.slopes, self.gradient = map(_finite, (hessian, slopes, gradient))
+            hessian, jacobian, gradient = (
+                jnp.zeros(s) for s in ((0, 0), (len(multipliers) + 1, 0), 0)
+            )
+        self.hessian, self.jacobian, self.gradient = map(_finite, (hessian, jacobian, gradient))
         unit = jnp.where(active.side == 0, self.reals.unit, 0)
-        self.system = System.of(self.hessian, self.slopes[1:], active.constraints, unit)
+        self.system = System.of(self.hessian, self.jacobian[1:], active.constraints, unit)
 
     def _conditions(self, model: Model, value: Array) -> tuple[Array, Array]:
         """The gradient of the Lagrangian, and the objective and constraints."""
@@ -70,7 +78,7 @@ class Expansion:
         def lagrangian(value: Array) -> tuple[Array, Array]:
             values = model.values(self.position, value)
             held = jnp.where(self.active.constraints, values[1:], 0)
-            return values[0] + jnp.sum(self.prices * held), values
+            return values[0] + jnp.sum(self.multipliers * held), values
 
         if not len(value):
             return value, lagrangian(value)[1]
@@ -96,21 +104,26 @@ class Expansion:
 
         chosen = [jnp.asarray(leaves[i]) for i in moving]
         gradient, values, low, high = _push(self.model, at, chosen, list(tangents))
-        side, held, slopes = self.active.side, self.active.constraints, self.slopes[1:]
+        side = self.active.side
+        held = self.active.constraints
+        jacobian = self.jacobian[1:]
         bound = jnp.where(side > 0, high, jnp.where(side < 0, low, 0))
-        reals, prices, unmet = self.system.solve(
-            gradient + times(self.hessian, bound), values[1:] + times(slopes, bound)
+        reals, multipliers, unmet = self.system.solve(
+            gradient + times(self.hessian, bound), values[1:] + times(jacobian, bound)
         )
         reals = bound + jnp.where(free, reals, 0)
         # The envelope theorem gives the objective's change without the solve and its error.
-        objective = values[0] + jnp.sum(self.prices * jnp.where(held, values[1:], 0))
+        objective = values[0] + jnp.sum(self.multipliers * jnp.where(held, values[1:], 0))
         objective += jnp.sum(self.gradient * bound)
-        values = jnp.concatenate([objective[None], values[1:] + times(slopes, reals)])
-        return Change(reals, values, jnp.where(free, prices, 0)), unmet < _accuracy(unmet) ** 0.5
+        values = jnp.concatenate([objective[None], values[1:] + times(jacobian, reals)])
+        return Change(reals, values, jnp.where(free, multipliers, 0)), unmet < _accuracy(
+            unmet
+        ) ** 0.5
 
     def probe(self, moving: Sequence[int]) -> tuple[Change, Array]:
         """Respond to an arbitrary change of each number by about its own size."""
-        leaves, generator = jax.tree.leaves(self.model), np.random.default_rng(0)
+        leaves = jax.tree.leaves(self.model)
+        generator = np.random.default_rng(0)
         sizes = [jnp.where(leaves[i] == 0, 1, jnp.abs(leaves[i])) for i in moving]
         weights = [generator.uniform(0.5, 1.5, size.shape).astype(size.dtype) for size in sizes]
         return self.respond(moving, list(map(jnp.multiply, sizes, weights)))
@@ -156,48 +169,53 @@ def diagnosis_cost(model: Model) -> int:
 
 class Diagnosis(NamedTuple):
     active: ActiveSet
-    prices: Array
+    multipliers: Array
     differentiable: Array
 
 
-def diagnose(model: Model, design: Outcome) -> Diagnosis:
+def diagnose(model: Model, design: Solution) -> Diagnosis:
     """Settle a design's active set and multipliers, and find whether it has a derivative."""
-    count, is_equality = model.layout.size, model.layout.is_equality
-    reals, constraints = Reals.of(model.space, design.position), design.values[1:]
-    feasible, accuracy = design.violation == 0, _accuracy(constraints)
+    count = model.layout.size
+    is_equality = model.layout.is_equality
+    reals = Reals.of(model.space, design.position)
+    constraints = design.values[1:]
+    feasible = design.violation == 0
+    accuracy = _accuracy(constraints)
     at_low = reals.value - reals.low <= _NEAR * reals.unit
     at_high = reals.high - reals.value <= _NEAR * reals.unit
-    estimates, pressure = _finite(design.prices[:count]), design.prices[count:]
+    estimates = _finite(design.multipliers[:count])
+    pressure = design.multipliers[count:]
     side = jnp.where(at_high & (pressure > 0), 1.0, jnp.where(at_low & (pressure < 0), -1.0, 0.0))
     side = jnp.where((reals.unit == 0) & (side == 0), -1.0, side)
     held = is_equality | (estimates > 0)
-    active, estimates = ActiveSet(held, side), jnp.where(held & feasible, estimates, 0)
+    active = ActiveSet(held, side)
+    estimates = jnp.where(held & feasible, estimates, 0)
     if not has_sensitivities(model):
         return Diagnosis(active, estimates, jnp.array(False))
 
     # One Newton step on the KKT conditions turns the estimates into multipliers.
     expansion = Expansion(model, design.position, estimates, active)
-    slopes = expansion.slopes[1:]
+    jacobian = expansion.jacobian[1:]
     _, correction, _ = expansion.system.solve(expansion.gradient, jnp.zeros(count))
-    prices = jnp.where(feasible, _finite(estimates + correction), 0)
-    residual = (expansion.gradient + times(slopes.T, correction)) * reals.unit
-    forces = jnp.abs(expansion.slopes[0]) + times(jnp.abs(slopes.T), jnp.abs(prices))
+    multipliers = jnp.where(feasible, _finite(estimates + correction), 0)
+    residual = (expansion.gradient + times(jacobian.T, correction)) * reals.unit
+    forces = jnp.abs(expansion.jacobian[0]) + times(jnp.abs(jacobian.T), jnp.abs(multipliers))
     forces += times(jnp.abs(expansion.hessian), jnp.abs(reals.value) + _NEAR * reals.unit)
     bearable = accuracy * peak(jnp.where(side == 0, forces * reals.unit, 0))
     stationary = jnp.all(jnp.where(side == 0, jnp.abs(residual), 0) <= bearable)
     slack = (
         model.tolerance
         + 4 * design.errors
-        + accuracy * times(jnp.abs(slopes), jnp.abs(reals.value))
+        + accuracy * times(jnp.abs(jacobian), jnp.abs(reals.value))
     )
     touching = is_equality | (constraints >= -slack)
-    complementary = jnp.all(is_equality | ~held | (touching & (prices >= 0)))
+    complementary = jnp.all(is_equality | ~held | (touching & (multipliers >= 0)))
 
     differentiable = feasible & stationary & complementary
     if moving := _data_leaves(model):
         differentiable &= _moves_smoothly(expansion, moving, touching, design.errors)
-    prices = jnp.where(is_equality, prices, jnp.maximum(prices, 0))
-    return Diagnosis(active, prices, differentiable)
+    multipliers = jnp.where(is_equality, multipliers, jnp.maximum(multipliers, 0))
+    return Diagnosis(active, multipliers, differentiable)
 
 
 def _moves_smoothly(
@@ -205,8 +223,9 @@ def _moves_smoothly(
 ) -> Array:
     """A limit that is reached but not held must stay reached, or the derivative is one-sided."""
     change, solvable = expansion.probe(moving)
-    reals, accuracy = expansion.reals, _accuracy(errors)
-    drift = accuracy * times(jnp.abs(expansion.slopes[1:]), jnp.abs(change.reals))
+    reals = expansion.reals
+    accuracy = _accuracy(errors)
+    drift = accuracy * times(jnp.abs(expansion.jacobian[1:]), jnp.abs(change.reals))
     drift = drift + 100 * errors + 1e-3 * expansion.model.tolerance
     keeps_limits = jnp.all(~touching | (jnp.abs(change.values[1:]) <= drift))
     hair = accuracy**1.5 * reals.unit

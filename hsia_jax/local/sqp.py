@@ -10,13 +10,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..model.lanes import pin, pinned
 from ..model.model import Model
-from ..model.pytree import where
-from .direction import DENSE_LIMIT, find_direction, identity_factor, learn_curvature
-from .projection import peak, times
-from .slopes import Reals, has_local_steps, jacobian_cost
-from .verdict import Limits, Outcome, Point, examine
+from ..xla.fusion import choose
+from ..xla.lanes import times
+from .feasibility import Limits, Point, Solution, examine
+from .jacobian import Reals, has_local_steps, jacobian_cost
+from .projection import peak
+from .subproblem import DENSE_LIMIT, bfgs_update, find_direction, identity_factor
 
 _FIRST_STEP = 0.3  # in units, that is, as a share of the range
 _STRIKES = 3  # iterations in a row without promise that end the descent
@@ -39,27 +39,32 @@ class Iterate(NamedTuple):
     point: Point
     whitened: Array  # the step from `value` to `trial`, in the factor's coordinates
     factor: Array
-    prices: Array
+    multipliers: Array
     penalties: Array  # on each constraint's miss, in the merit function
     radius: Array
     strikes: Array
     restored: Array
     working: Array
-    best: Outcome  # its position holds the real variables only
+    best: Solution  # its position holds the real variables only
+
+    @property
+    def descending(self) -> Array:
+        return self.strikes < _STRIKES
 
 
 def first_iterate(value: Array, constraints: int) -> Iterate:
-    size, zero = len(value), jnp.zeros(())
-    blank = Outcome.blank(value, constraints, size)
-    slopes = jnp.zeros((constraints + 1, size))
+    size = len(value)
+    zero = jnp.zeros(())
+    blank = Solution.blank(value, constraints, size)
+    jacobian = jnp.zeros((constraints + 1, size))
     return Iterate(
         taken=zero,
         trial=value,
         value=value,
-        point=Point(blank.values, slopes, blank.values, blank.margins, zero),
+        point=Point(blank.values, jacobian, blank.values, blank.margins, zero),
         whitened=jnp.zeros(size),
         factor=identity_factor(size),
-        prices=blank.prices,
+        multipliers=blank.multipliers,
         penalties=blank.margins,
         radius=zero + _FIRST_STEP,
         strikes=zero,
@@ -71,19 +76,22 @@ def first_iterate(value: Array, constraints: int) -> Iterate:
 
 def next_iterate(limits: Limits, reals: Reals, goal: Goal, state: Iterate, new: Point) -> Iterate:
     """Take in the model's values at `state.trial`, and choose the next trial."""
-    trial, improved = reals._replace(value=state.trial), pinned(_is_best(limits, state, new))
+    trial = reals._replace(value=state.trial)
+    improved = _is_best(limits, state, new)
     state = _review(limits, state, new, trial)
     state = _plan(limits, state, reals._replace(value=state.value), goal)
-    best = where(improved, Outcome.of(trial.value, new, state.prices), state.best)
+    best = choose(improved, Solution.of(trial.value, new, state.multipliers), state.best)
     return state._replace(taken=state.taken + 1, best=best)
 
 
-def solve_reals(model: Model, position: Array, goal: Goal) -> tuple[Outcome, Array]:
+def solve_reals(model: Model, position: Array, goal: Goal) -> tuple[Solution, Array]:
     """Improve and judge a design, and count the evaluations."""
     reals = Reals.of(model.space, position)
     first = first_iterate(reals.value, model.layout.size)
     if not has_local_steps(model):
-        return Outcome.of(position, examine(model, position, reals), first.prices), jnp.ones(())
+        return Solution.of(position, examine(model, position, reals), first.multipliers), jnp.ones(
+            ()
+        )
 
     def iterate(state: Iterate) -> Iterate:
         new = examine(model, position, reals._replace(value=state.trial))
@@ -94,13 +102,13 @@ def solve_reals(model: Model, position: Array, goal: Goal) -> tuple[Outcome, Arr
     return best, last.taken * (jacobian_cost(model) + 1)
 
 
-def _offsets(limits: Limits, point: Point | Outcome) -> Array:
+def _offsets(limits: Limits, point: Point | Solution) -> Array:
     """The constraints relative to their target: zero, or less where rounding needs the room."""
     room = jnp.maximum(2 * point.margins - limits.tolerance, 0)
     return point.values[1:] + jnp.where(limits.is_equality, 0, room)
 
 
-def _misses(limits: Limits, point: Point | Outcome) -> Array:
+def _misses(limits: Limits, point: Point | Solution) -> Array:
     offsets = _offsets(limits, point)
     return jnp.where(limits.is_equality | (offsets > 0), jnp.abs(offsets), 0)
 
@@ -113,60 +121,73 @@ def _is_best(limits: Limits, state: Iterate, new: Point) -> Array:
     """A design that leans on its tolerance is charged what meeting the constraint would cost."""
     best = state.best
     charge = jnp.sum(state.penalties * (_misses(limits, best) - _misses(limits, new)))
-    most = _MOST_ALLOWANCE * (jnp.abs(new.values[0]) + peak(new.slopes[0]))
+    most = _MOST_ALLOWANCE * (jnp.abs(new.values[0]) + peak(new.jacobian[0]))
     no_worse = new.values[0] <= best.values[0] + jnp.minimum(charge + _noise(state, new), most)
     return (state.taken == 0) | (new.violation < best.violation) | ((new.violation == 0) & no_worse)
 
 
 def _review(limits: Limits, state: Iterate, new: Point, trial: Reals) -> Iterate:
     """Accept or refuse the trial, and learn the curvature from it either way."""
-    old, prices = state.point, state.prices[: len(state.penalties)]
-    first, descending, defined = state.taken == 0, state.strikes < _STRIKES, new.violation < jnp.inf
-    rise, misses = new.values - old.values, _misses(limits, new)
+    old = state.point
+    multipliers = state.multipliers[: len(state.penalties)]
+    first = state.taken == 0
+    defined = new.violation < jnp.inf
+    rise = new.values - old.values
+    misses = _misses(limits, new)
     merit_rise = rise[0] + jnp.sum(state.penalties * (misses - _misses(limits, old)))
 
     # A curved constraint makes a good step look bad by its second-order miss (the Maratos
     # effect), so a step also passes if it lowers the Lagrangian and strays only a little.
-    lagrangian_rise = rise[0] + jnp.sum(jnp.where(prices != 0, prices * rise[1:], 0))
+    lagrangian_rise = rise[0] + jnp.sum(jnp.where(multipliers != 0, multipliers * rise[1:], 0))
     length = peak(jnp.where(trial.unit > 0, (state.trial - state.value) / trial.unit, 0))
-    steepness = peak(new.slopes[1:])
+    steepness = peak(new.jacobian[1:])
     stray = peak(jnp.where(steepness > 0, misses / steepness, 0))
     good = (merit_rise <= _noise(state, new)) | ((lagrangian_rise < 0) & (stray < 0.05 * length))
-    accepted = pinned(first | (defined & (good | ~descending)))
+    accepted = first | (defined & (good | ~state.descending))
 
-    change = new.slopes - old.slopes
-    change = change[0] + times(change[1:].T, prices)
-    factor = learn_curvature(
-        state.factor, jnp.where(descending & defined, state.whitened, 0), change
+    change = new.jacobian - old.jacobian
+    change = change[0] + times(change[1:].T, multipliers)
+    factor = bfgs_update(
+        state.factor, jnp.where(state.descending & defined, state.whitened, 0), change
     )
-    gradient = new.slopes[0]
+    gradient = new.jacobian[0]
     blocked = jnp.where(gradient > 0, trial.value <= trial.low, trial.value >= trial.high)
     steepest = peak(jnp.where(blocked, 1e-3 * gradient, gradient))
+    grown = jnp.maximum(state.radius, 3 * length)
+    value, point, radius = choose(
+        accepted, (state.trial, new, grown), (state.value, old, 0.3 * length)
+    )
     return state._replace(
-        value=jnp.where(accepted, state.trial, state.value),
-        point=where(accepted, new, old),
+        value=value,
+        point=point,
         factor=factor * jnp.where(first & (steepest > 0), jnp.sqrt(_FIRST_STEP / steepest), 1),
-        radius=jnp.where(accepted, jnp.maximum(state.radius, 3 * length), 0.3 * length),
+        radius=radius,
     )
 
 
 def _plan(limits: Limits, state: Iterate, reals: Reals, goal: Goal) -> Iterate:
     """Choose the next trial, and decide whether to go on."""
-    point, count, descending = state.point, len(state.penalties), state.strikes < _STRIKES
+    point = state.point
+    count = len(state.penalties)
+    descending = state.descending
     offsets = _offsets(limits, point)
     between = (jnp.where(limits.is_equality, -offsets, -jnp.inf), -offsets)
-    gradient = jnp.where(descending, point.slopes[0], 0)
-    found = find_direction(reals, gradient, point.slopes[1:], between, state.factor, state.prices)
-    prices = jnp.where(descending, found.prices, state.prices)
-    fair = 1.5 * jnp.abs(prices[:count])
+    gradient = jnp.where(descending, point.jacobian[0], 0)
+    found = find_direction(
+        reals, gradient, point.jacobian[1:], between, state.factor, state.multipliers
+    )
+    multipliers = jnp.where(descending, found.multipliers, state.multipliers)
+    fair = 1.5 * jnp.abs(multipliers[:count])
     state = state._replace(penalties=jnp.maximum(fair, (fair + state.penalties) / 2))
 
     length = peak(found.step)
     share = jnp.where(length > state.radius, state.radius / length, 1)
-    share = pin(jnp.where((length < jnp.inf) & (~descending | goal.descend), share, 0))
+    share = jnp.where((length < jnp.inf) & (~descending | goal.descend), share, 0)
     trial = reals.moved(jnp.where(share > 0, share * found.step, 0))
-    on_bound = (share == 1) & found.consistent & (found.prices[count:] != 0)
-    trial = jnp.where(on_bound, jnp.where(found.prices[count:] > 0, reals.high, reals.low), trial)
+    on_bound = (share == 1) & found.consistent & (found.multipliers[count:] != 0)
+    trial = jnp.where(
+        on_bound, jnp.where(found.multipliers[count:] > 0, reals.high, reals.low), trial
+    )
 
     gain = jnp.abs(jnp.sum(gradient * found.step))
     converged = gain + jnp.sum(state.penalties * _misses(limits, point)) <= 2 * _noise(state, point)
@@ -175,7 +196,7 @@ def _plan(limits: Limits, state: Iterate, reals: Reals, goal: Goal) -> Iterate:
     stuck = jnp.all(jnp.abs(trial - reals.value) <= grain)
     strikes = jnp.where(converged | hopeless | ~found.consistent, state.strikes + 1, 0)
     limit = jnp.where(goal.descend, 30 + 4 * min(len(trial), DENSE_LIMIT), 0)
-    strikes = pin(jnp.where(~descending | stuck | (state.taken >= limit), _STRIKES, strikes))
+    strikes = jnp.where(~descending | stuck | (state.taken >= limit), _STRIKES, strikes)
     restored = state.restored + (~descending).astype(float)
     curable = (
         ~hopeless & (found.consistent | (goal.cutoff == jnp.inf)) & (restored <= _RESTORING_STEPS)
@@ -183,7 +204,7 @@ def _plan(limits: Limits, state: Iterate, reals: Reals, goal: Goal) -> Iterate:
     return state._replace(
         trial=trial,
         whitened=jnp.where(share > 0, share * found.whitened, 0),
-        prices=prices,
+        multipliers=multipliers,
         radius=jnp.where(strikes < _STRIKES, state.radius, _FIRST_STEP),
         strikes=strikes,
         restored=restored,

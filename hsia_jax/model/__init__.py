@@ -1,1 +1,1 @@
-"""Variables, their search coordinates and the problem. Imports nothing from the other layers."""
+"""Variables, their search coordinates, the problem and its traced form."""

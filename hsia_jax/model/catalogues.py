@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .pytree import PyTree, as_floats, assign, float_type, is_traced, register, static
+from ..xla.tracers import is_traced
+from .pytree import PyTree, as_floats, assign, float_type, register, static
 from .variables import FLOAT32, Shape, Variable, finite_numbers
 
 
@@ -100,7 +101,8 @@ class Choice(Variable):
         if isinstance(options, str | set | frozenset) or not hasattr(options, "__iter__"):
             raise TypeError(f"its options are {options!r}. Give a list of labels, or a table.")
         if hasattr(options, "columns"):
-            labels, rows = options.index.tolist(), options.to_dict("records")
+            labels = options.index.tolist()
+            rows = options.to_dict("records")
         else:
             labels = options.tolist() if hasattr(options, "tolist") else list(options)
             rows = list(options.values()) if isinstance(options, Mapping) else None

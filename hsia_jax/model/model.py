@@ -2,70 +2,21 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from . import sums
-from .interpreter import interpret
+from ..xla import sums
+from ..xla.jaxprs import interpret, primitives
+from ..xla.tracers import is_traced, shapes_of
+from .layout import Layout
 from .problem import Problem
-from .pytree import PyTree, float_type, is_traced, register, shapes_of, static
-from .space import Box, Space
-from .tracing import Arguments, call, primitives
-
-
-@dataclasses.dataclass(frozen=True)
-class Layout:
-    """Where the constraints lie in one flat vector: inequalities first, then equalities."""
-
-    structure: Any  # of the pair (inequalities, equalities)
-    shapes: tuple[tuple[int, ...], ...]
-
-    @classmethod
-    def of(cls, inequalities: PyTree, equalities: PyTree) -> "Layout":
-        leaves, structure = jax.tree.flatten((inequalities, equalities))
-        return cls(structure, tuple(leaf.shape for leaf in leaves))
-
-    @property
-    def size(self) -> int:
-        return sum(map(math.prod, self.shapes))
-
-    @property
-    def is_equality(self) -> np.ndarray:
-        inequalities = self.shapes[: self.structure.children()[0].num_leaves]
-        return np.arange(self.size) >= sum(map(math.prod, inequalities))
-
-    def split(self, flat: Any) -> list[Any]:
-        ends = np.cumsum([math.prod(shape) for shape in self.shapes], dtype=int)
-        return [flat[end - math.prod(s) : end] for s, end in zip(self.shapes, ends, strict=True)]
-
-    def unflatten(self, flat: Any) -> tuple[PyTree, PyTree]:
-        rows = zip(self.split(flat), self.shapes, strict=True)
-        return self.structure.unflatten([row.reshape(shape) for row, shape in rows])
-
-    def tolerances(self, *given: PyTree) -> Array:
-        """Spread the inequality and the equality tolerance over the flat vector."""
-        shapes = self.structure.unflatten([jax.ShapeDtypeStruct(s, float) for s in self.shapes])
-        rows: list[Array] = []
-
-        def spread(tolerance: Any, constraints: PyTree) -> None:
-            for leaf in jax.tree.leaves(constraints):
-                rows.append(jnp.broadcast_to(tolerance, leaf.shape).ravel())
-
-        for kind, tolerance, constraints in zip(("in", ""), given, shapes, strict=True):
-            try:
-                jax.tree.map(spread, tolerance, constraints)
-            except (TypeError, ValueError) as error:
-                raise ValueError(
-                    f"`{kind}equality_tolerance` does not match what `{kind}equalities` returns. "
-                    "Give one number, or a tolerance for each constraint in the same structure."
-                ) from error
-        return jnp.concatenate([jnp.zeros(0), *rows]).astype(float_type())
+from .pytree import PyTree, register, static
+from .space import Space
+from .tracing import Arguments, call
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -158,10 +109,8 @@ class Model:
 
     def values(self, position: Array, reals: Array | None = None) -> Array:
         """The objective of one design, followed by every constraint."""
-        x, both = (
-            self.space.decode(position, reals),
-            (self.traced_objective, self.traced_constraints),
-        )
+        x = self.space.decode(position, reals)
+        both = (self.traced_objective, self.traced_constraints)
         return jnp.concatenate([row for t in both for row in t.for_one_design(*self.inputs(t, x))])
 
 
@@ -185,47 +134,3 @@ def _with_derivative_modes(model: Model) -> Model:
     forward = works(jax.jacfwd)
     reverse = (forward and "while" not in used) or works(jax.jacrev)
     return dataclasses.replace(model, forward=forward, reverse=reverse)
-
-
-@register
-@dataclasses.dataclass(frozen=True, eq=False)
-class Batch:
-    """A model for a block of swarms, which may belong to different instances.
-
-    The leaves that differ between instances have a leading axis of swarms.
-    """
-
-    model: Model
-    differs: tuple[bool, ...] | None = static(default=None)
-    on_cpu: bool = static(default=True)
-
-    @property
-    def box(self) -> Box:
-        return Box.of(self.model.space)
-
-    @property
-    def tolerance(self) -> Array:
-        return jnp.atleast_2d(self.model.tolerance).T[:, None]
-
-    def split(self) -> tuple[list[Array], Callable[[list[Array]], Model]]:
-        """The leaves that differ, and a function from one swarm's share of them to its model."""
-        leaves, structure = jax.tree.flatten(self.model)
-        pairs = list(zip(leaves, self.differs or [False] * len(leaves), strict=True))
-
-        def assemble(own: list[Array]) -> Model:
-            rest = iter(own)
-            return jax.tree.unflatten(
-                structure, [next(rest) if differs else leaf for leaf, differs in pairs]
-            )
-
-        return [leaf for leaf, differs in pairs if differs], assemble
-
-    def map(self, function: Callable[[Model, Array], Any], position: Array) -> Any:
-        """Apply `function(model, design)` over `(variables, particles, swarms)`."""
-        own, assemble = self.split()
-
-        def in_each_swarm(position: Array) -> Any:
-            return jax.vmap(lambda own, x: function(assemble(own), x), (0, -1), -1)(own, position)
-
-        # Operations that move the mapped axes to the front then keep the swarms innermost.
-        return jax.vmap(in_each_swarm, -2, -2)(position)

@@ -7,7 +7,8 @@ from typing import Any, TypeAlias
 import jax
 import numpy as np
 
-from .pytree import PyTree, as_floats, assign, is_traced, path_name, register, static
+from ..xla.tracers import is_traced
+from .pytree import PyTree, as_floats, assign, path_name, register, static
 from .variables import Variable
 
 Function: TypeAlias = Callable[[Any, Any], Any]

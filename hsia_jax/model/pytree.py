@@ -7,13 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..xla.tracers import fresh_views, is_traced
+
 PyTree: TypeAlias = Any
 T = TypeVar("T")
+STATIC = {"static": True}
 
 
 def static(**options: Any) -> Any:
     """Mark a dataclass field as part of the structure: changing it compiles again."""
-    return dataclasses.field(metadata={"static": True}, **options)
+    return dataclasses.field(metadata=STATIC, **options)
 
 
 def register(cls: type[T]) -> type[T]:
@@ -26,7 +29,9 @@ def register(cls: type[T]) -> type[T]:
     traced = [field.name for field in fields if field.name not in fixed]
 
     def flatten(node: T) -> tuple[list[Any], tuple[Any, ...]]:
-        children = [(jax.tree_util.GetAttrKey(name), _view(getattr(node, name))) for name in traced]
+        children = [
+            (jax.tree_util.GetAttrKey(name), fresh_views(getattr(node, name))) for name in traced
+        ]
         return children, tuple(getattr(node, name) for name in fixed)
 
     def unflatten(structure: tuple[Any, ...], children: Any) -> T:
@@ -38,36 +43,10 @@ def register(cls: type[T]) -> type[T]:
     return cls
 
 
-def _view(child: Any) -> Any:
-    """JAX remembers the precision that it last gave a NumPy array, by the array's identity.
-
-    A new view each time lets one problem be solved in float32 and in float64.
-    """
-    if type(child) is dict:
-        return {name: _view(value) for name, value in child.items()}
-    if type(child) is list:
-        return list(map(_view, child))
-    return child.view() if type(child) is np.ndarray else child
-
-
 def assign(node: object, **fields: Any) -> None:
     """Set fields of a frozen dataclass while it is being constructed."""
     for name, value in fields.items():
         object.__setattr__(node, name, value)
-
-
-def is_traced(tree: PyTree) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
-def shapes_of(tree: PyTree) -> PyTree:
-    """Shapes and types alone, so that what is traced on them ignores how the caller shards."""
-
-    def shape(leaf: Any) -> jax.ShapeDtypeStruct:
-        kind = jax.typeof(leaf)
-        return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
-
-    return jax.tree.map(shape, tree)
 
 
 def as_floats(numbers: Any) -> Any:
@@ -78,11 +57,6 @@ def as_floats(numbers: Any) -> Any:
 def float_type() -> np.dtype:
     """The precision of a solve: float64 if JAX has it enabled, else float32."""
     return np.dtype(jnp.result_type(float))
-
-
-def where(condition: jax.Array, chosen: T, other: T) -> T:
-    """`jnp.where` over matching pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
 def path_name(path: tuple[Any, ...], root: str) -> str:

@@ -12,12 +12,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import jaxprs_in_params
 
-from .interpreter import interpret
+from ..xla.jaxprs import interpret, is_compound
+from ..xla.sums import for_one_design
+from ..xla.tracers import is_traced
 from .model import Model
-from .pytree import is_traced
-from .sums import for_one_design
 
 # Errors are counted in units of epsilon, twice what one rounding can cost. None means exact.
 _Pair = tuple[Any, Any]
@@ -99,7 +98,8 @@ def _constant(value: Any) -> _Pair:
 
 
 def _apply(equation: Any, *operands: _Pair) -> list[_Pair]:
-    name, operation = equation.primitive.name, functools.partial(for_one_design, equation)
+    name = equation.primitive.name
+    operation = functools.partial(for_one_design, equation)
     if name in _CUSTOM_RULES:  # such a rule concerns derivatives, not the arithmetic
         inner = equation.params["call_jaxpr"]
         return interpret(_apply, _constant, inner.jaxpr, inner.consts, *operands)
@@ -107,7 +107,7 @@ def _apply(equation: Any, *operands: _Pair) -> list[_Pair]:
     results = operation(*values)
     if not any(map(_is_float, results)):
         return [(result, None) for result in results]
-    if "callback" in name or (any(jaxprs_in_params(equation.params)) and "scatter" not in name):
+    if "callback" in name or (is_compound(equation) and "scatter" not in name):
         return [(r, _OPAQUE_ERROR * jnp.abs(r) if _is_float(r) else None) for r in results]
 
     if name in _ACCUMULATORS and all(map(_is_float, values)):

@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .lanes import clip
+from ..xla.lanes import clip
+from ..xla.tracers import is_traced
 from .problem import is_variable, named_variables
-from .pytree import PyTree, float_type, is_traced, register
+from .pytree import PyTree, float_type, register
 from .variables import Variable
 
 
@@ -92,7 +93,8 @@ class Space:
         return jnp.concatenate(rows) if rows else position[:0]
 
     def with_reals(self, position: Array, reals: Array) -> Array:
-        rows, used = [], 0
+        rows = []
+        used = 0
         for whole, run in self._runs():
             count = 0 if whole else run.stop - run.start
             rows.append(position[run] if whole else reals[used : used + count])
@@ -104,7 +106,8 @@ class Space:
 
         The real variables may be given apart, so that derivatives touch nothing else.
         """
-        values, used = [], 0
+        values = []
+        used = 0
         for _, variable, part in self.parts():
             coordinates = position[part]
             if reals is not None and not variable.whole:
@@ -135,16 +138,16 @@ class Box:
 
     def warp(self, position: Array) -> Array:
         """Coordinates in which moves are straight lines: logarithms, for log-scaled variables."""
-        return select(self.space.logarithmic, lambda: jnp.log(position), position)
+        return in_rows(self.space.logarithmic, lambda: jnp.log(position), position)
 
     def land(self, target: Array) -> Array:
         """The legal position nearest to a point in warped coordinates."""
-        target = select(self.space.logarithmic, lambda: jnp.exp(target), target)
-        target = select(self.space.whole, lambda: jnp.rint(target), target)
+        target = in_rows(self.space.logarithmic, lambda: jnp.exp(target), target)
+        target = in_rows(self.space.whole, lambda: jnp.rint(target), target)
         return clip(target, self.low, self.high)
 
 
-def select(mask: np.ndarray, chosen: Callable[[], Array], other: Array) -> Array:
+def in_rows(mask: np.ndarray, chosen: Callable[[], Array], other: Array) -> Array:
     """`chosen()` in the masked rows. A kind of variable that a problem lacks costs it nothing."""
     if not mask.any():
         return other

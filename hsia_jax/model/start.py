@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..xla.tracers import is_traced
 from .problem import is_variable, named_variables
-from .pytree import PyTree, is_traced
+from .pytree import PyTree
 from .variables import Variable
 
 

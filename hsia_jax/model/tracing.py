@@ -4,14 +4,13 @@ import contextlib
 import dataclasses
 import inspect
 import pickle
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import jaxprs_in_params
 
 from .problem import Function
 from .pytree import PyTree, float_type, path_name, register, static
@@ -152,19 +151,3 @@ def _check_limits(name: str, values: PyTree) -> PyTree:
         return array.astype(float_type())
 
     return jax.tree.map_with_path(check, values)
-
-
-def equations(jaxpr: Any) -> Iterator[Any]:
-    """The operations that a traced function runs on a CPU, nested ones included."""
-    for equation in jaxpr.eqns:
-        if platforms := equation.params.get("branches_platforms"):
-            chosen = next(i for i, names in enumerate(platforms) if not names or "cpu" in names)
-            yield from equations(equation.params["branches"][chosen].jaxpr)
-        else:
-            yield equation
-            for inner in jaxprs_in_params(equation.params):
-                yield from equations(inner)
-
-
-def primitives(jaxpr: Any) -> set[str]:
-    return {equation.primitive.name for equation in equations(jaxpr)}

@@ -14,7 +14,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .pytree import PyTree, as_floats, assign, is_traced, register, static
+from ..xla.tracers import is_traced
+from .pytree import PyTree, as_floats, assign, register, static
 
 Shape = int | tuple[int, ...]
 FLOAT32 = np.finfo(np.float32)

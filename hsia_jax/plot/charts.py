@@ -19,7 +19,8 @@ def convergence(result: Result, ax: Axes | None = None) -> Axes:
     require_one(result)
     if result.history is None:
         raise ValueError("This result has no history. Solve with history=True.")
-    ax, swarms = axes_for(ax), np.asarray(result.history.swarm_best)
+    ax = axes_for(ax)
+    swarms = np.asarray(result.history.swarm_best)
     steps = np.arange(1, swarms.shape[1] + 1)
     finite = swarms[np.isfinite(swarms)]
     low, median, high = np.quantile(swarms, [0.1, 0.5, 0.9], axis=0, method="nearest")
@@ -49,14 +50,15 @@ def convergence(result: Result, ax: Axes | None = None) -> Axes:
 def slack(result: Result, ax: Axes | None = None) -> Axes:
     """Each constraint's slack in its own units, tightest first. Of many, the tightest 30."""
     require_one(result)
-    ax, naming = axes_for(ax), result._naming
-    columns = dict(enumerate(naming.constraint_columns(result.inequalities, result.equalities)))
+    ax = axes_for(ax)
+    labels = result._labels
+    columns = dict(enumerate(labels.constraint_columns(result.inequalities, result.equalities)))
     if not columns:
         raise ValueError("This problem has no constraints, so there is no slack to show.")
     values = np.array([value for _, value in columns.values()])
-    values = np.where(naming.layout.is_equality, -np.abs(values), -values)
+    values = np.where(labels.layout.is_equality, -np.abs(values), -values)
     broken = np.asarray(result._broken)
-    active = ~broken & (np.asarray(result._active) | naming.layout.is_equality)
+    active = ~broken & (np.asarray(result._active) | labels.layout.is_equality)
     order = np.lexsort((values, ~active, ~broken))[:_MOST_BARS]
     lengths = np.where(active | ~np.isfinite(values), 0, values)[order]
     ax.barh(range(len(order)), lengths, color=np.where(broken, RED, BLUE)[order])
@@ -88,12 +90,15 @@ def sweep(
             f"`parameter` has shape {values.shape} and the results {np.shape(results.objective)}. "
             "Give one value for each instance of a batch with one axis."
         )
-    ax, order = axes_for(ax), np.argsort(values)
-    values, results = values[order], jax.tree.map(lambda leaf: np.asarray(leaf)[order], results)
-    naming, feasible = results._naming, np.asarray(results.feasible)
-    columns = zip(naming.variable_columns(results.x, results._position), naming.whole, strict=True)
+    ax = axes_for(ax)
+    order = np.argsort(values)
+    values = values[order]
+    results = jax.tree.map(lambda leaf: np.asarray(leaf)[order], results)
+    labels = results._labels
+    feasible = np.asarray(results.feasible)
+    columns = zip(labels.variable_columns(results.x, results._position), labels.whole, strict=True)
     discrete = {label: column for (label, column), whole in columns if whole}
-    choices = np.asarray(results._position)[:, naming.whole]
+    choices = np.asarray(results._position)[:, labels.whole]
     switches = (
         np.flatnonzero(np.any(choices[1:] != choices[:-1], 1) & feasible[1:] & feasible[:-1]) + 1
     )

@@ -11,7 +11,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 
 from .. import Choice, Discrete, Problem, Result, State
-from ..local.verdict import Limits
+from ..local.feasibility import Limits
 from ..model.model import Model
 from ..model.pytree import PyTree
 from ..model.space import Space
@@ -28,7 +28,8 @@ class _Axis:
     def __init__(self, space: Space, names: list[str], name: str) -> None:
         if name not in names:
             raise ValueError(f"There is no variable {name!r}. Use one of: {', '.join(names[:20])}.")
-        self.name, self.index = name, names.index(name)
+        self.name = name
+        self.index = names.index(name)
         self.variable = next(v for _, v, part in space.parts() if self.index < part.stop)
         self.log = space.logarithmic[self.index]
         low, high = float(space.low[self.index]), float(space.high[self.index])
@@ -74,8 +75,9 @@ def region(
     since an equality has no area.
     """
     require_one(result)
-    space, naming = Space.of(problem.variables), result._naming
-    names = [name for name, _ in naming.variable_columns(result.x, result._position)]
+    space = Space.of(problem.variables)
+    labels = result._labels
+    names = [name for name, _ in labels.variable_columns(result.x, result._position)]
     if isinstance(variables, str) or len(set(variables)) != 2:
         raise ValueError(
             f"`variables` is {variables!r}. Give the names of two different variables."
@@ -89,9 +91,11 @@ def region(
     objective = np.ma.masked_invalid(
         objective.reshape(grid.shape[:2]) * (-1 if problem.maximize else 1)
     )
-    feasible = ~excess[:, ~naming.layout.is_equality].any(1).reshape(grid.shape[:2])
+    feasible = ~excess[:, ~labels.layout.is_equality].any(1).reshape(grid.shape[:2])
 
-    ax, x, y = axes_for(ax), across.shown(across.grid), up.shown(up.grid)
+    ax = axes_for(ax)
+    x = across.shown(across.grid)
+    y = up.shown(up.grid)
     shading = ListedColormap(["white", _FEASIBLE])
     ax.pcolormesh(x, y, feasible, cmap=shading, vmin=0, vmax=1, shading="nearest", rasterized=True)
     if space.unordered[[across.index, up.index]].sum() == 0 and objective.count():

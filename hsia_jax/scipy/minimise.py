@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds, OptimizeResult
 
-from ..host.hosted import HostedSwarm
+from ..blackbox.host_swarm import HostSwarm
 from ..model.pytree import check_size
 from ..swarm.adaptive import Adaptive
 from . import options
-from .blackbox import BlackBox, mapper
-from .search import Search
+from .functions import Functions, mapper
+from .population import Population
 
 _EPSILON = np.finfo(float).eps
 _SEARCH_SHARE = 0.8  # of the budget; the rest is kept for polish
@@ -76,11 +76,12 @@ def particle_swarm(
     # Relaxation ranks infeasible designs by their objective, which is not evaluated here.
     # A swarm that is to converge needs the time to, before it restarts.
     method = Adaptive(particles, relaxation=0, patience=200 if tol or atol else Adaptive.patience)
-    start, key = options.start_from(x0, variables), options.key_from(rng, seed)
-    hosted = HostedSwarm(variables, key, method, max(maxiter, 1), start)
+    start = options.start_from(x0, variables)
+    key = options.key_from(rng, seed)
+    host = HostSwarm(variables, key, method, max(maxiter, 1), start)
     budget = (maxiter + 1) * particles
     with mapper(func, () if args is None else tuple(args), workers) as evaluate:
-        search = Search(BlackBox(evaluate, constraints, hosted.first[0], vectorized), hosted)
+        search = Population(Functions(evaluate, constraints, host.first[0], vectorized), host)
         result = _iterate(search, maxiter, budget, tol, atol, callback, disp)
         if callable(polish):
             _polish_with(polish, search, result, constraints)
@@ -95,7 +96,13 @@ def particle_swarm(
 
 
 def _iterate(
-    search: Search, maxiter: int, budget: int, tol: float, atol: float, callback: Any, disp: bool
+    search: Population,
+    maxiter: int,
+    budget: int,
+    tol: float,
+    atol: float,
+    callback: Any,
+    disp: bool,
 ) -> OptimizeResult:
     search.generation()
     for iteration in range(1, maxiter + 1):
@@ -119,14 +126,17 @@ def _iterate(
 
 def _adopt(result: OptimizeResult, x: np.ndarray, fun: float, jac: Any) -> None:
     result.update(x=x, fun=fun, jac=jac)
-    result.population[0], result.population_energies[0] = x, fun
+    result.population[0] = x
+    result.population_energies[0] = fun
 
 
-def _polish(search: Search, result: OptimizeResult, budget: int) -> None:
-    box, local = search.box, search.local
+def _polish(search: Population, result: OptimizeResult, budget: int) -> None:
+    box = search.box
+    local = search.local
     limit = max(budget, box.points + _LEAST_POLISH)
-    best = local.polish(search.starts(), search.hosted.words[:, 0], limit)
-    x, fun = np.asarray(best.position), float(best.values[0])
+    best = local.polish(search.starts(), search.host.words[:, 0], limit)
+    x = np.asarray(best.position)
+    fun = float(best.values[0])
     # Meeting an equality exactly may cost a little that the tolerance had let off.
     allowance = 1e-4 * abs(fun) * search.repairs
     if best.violation == 0 and fun < result.fun + allowance:
@@ -137,9 +147,9 @@ def _polish(search: Search, result: OptimizeResult, budget: int) -> None:
 
 
 def _polish_with(
-    polish: Callable[..., Any], search: Search, result: OptimizeResult, constraints: Any
+    polish: Callable[..., Any], search: Population, result: OptimizeResult, constraints: Any
 ) -> None:
-    space = search.hosted.space
+    space = search.host.space
     low, high = (np.where(space.whole, result.x, bound) for bound in (space.low, space.high))
     found = polish(
         lambda x: search.box.objective(x[None])[0],

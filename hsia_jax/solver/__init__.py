@@ -1,1 +1,1 @@
-"""Many swarms at once, on any devices: `solve`, its pieces, its derivative and its result."""
+"""`solve`, its pieces, its default budget and its derivative rule."""

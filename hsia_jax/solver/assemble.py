@@ -8,51 +8,52 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..local.each import each
+from ..execution.blocks import for_each_swarm
+from ..execution.designs import map_designs
+from ..local.feasibility import Limits, Solution
 from ..local.sensitivity import ActiveSet, Change, diagnose, diagnosis_cost
 from ..local.sqp import Goal, solve_reals
-from ..local.verdict import Limits, Outcome
 from ..model.model import Model
-from ..model.pytree import where
+from ..results.fields import History, Multipliers
+from ..results.labels import Labels
+from ..results.result import Designs, Result
+from ..results.status import Status
 from ..swarm.state import Info
+from ..xla.fusion import choose
+from ..xla.lanes import least
 from .derivative import graft, only_if, with_derivative
-from .naming import Naming
-from .request import Request
-from .result import Designs, History, Multipliers, Result
-from .spread import for_each_swarm
-from .stages import Endings
-from .status import Status
+from .options import Options
+from .swarm_loop import FinalDesigns
 
 
-def _best(designs: Outcome) -> Outcome:
-    # `jnp.min` of many swarms would be a library call, and split the review into many kernels.
-    least = designs.violation == designs.violation[jnp.argmin(designs.violation)]
+def _best(designs: Solution) -> Solution:
+    least_violating = designs.violation == least(designs.violation)
     objective = jnp.minimum(designs.objective, jnp.finfo(designs.violation.dtype).max)
-    index = jnp.argmin(jnp.where(least, objective, jnp.inf))
+    index = jnp.argmin(jnp.where(least_violating, objective, jnp.inf))
     return jax.tree.map(lambda rows: rows[index], designs)
 
 
 def _for_each_design(
-    function: Callable[..., Any], model: Model, request: Request, designs: Any
+    function: Callable[..., Any], model: Model, options: Options, designs: Any
 ) -> Any:
     return for_each_swarm(
-        lambda batch, _, designs, index: each(batch, function, designs),
+        lambda batch, _, designs, index: map_designs(batch, function, designs),
         model,
         (),
         designs,
         swarms=len(jax.tree.leaves(designs)[0]),
-        footprint=request.footprint(model)._replace(kept=0),
-        mesh=request.mesh,
+        footprint=options.footprint(model)._replace(kept=0),
+        mesh=options.mesh,
     )
 
 
-def _no_worse_than(start: Outcome, best: Outcome) -> Outcome:
+def _no_worse_than(start: Solution, best: Solution) -> Solution:
     """Polish may give up a gain that leans on a tolerance, but never one that the caller had."""
     wins = (start.violation == 0) & ((best.violation > 0) | (start.objective < best.objective))
-    return where(wins, start, best)
+    return choose(wins, start, best)
 
 
-def _status(model: Model, best: Outcome) -> Array:
+def _status(model: Model, best: Solution) -> Array:
     blurred = jnp.all(Limits.of(model).excess(best.values[1:], -best.errors) == 0)
     conditions = [~model.space.valid, best.violation == 0, best.violation == jnp.inf, blurred]
     statuses = [Status.INVALID_BOUNDS, Status.SUCCESS, Status.UNDEFINED, Status.ROUNDING]
@@ -81,19 +82,21 @@ def _shown(model: Model, position: Array, optimum: Change) -> dict[str, Any]:
         "objective": -optimum.values[0] if model.maximize else optimum.values[0],
         "inequalities": inequalities,
         "equalities": equalities,
-        "multipliers": Multipliers(*model.layout.unflatten(optimum.prices)),
+        "multipliers": Multipliers(*model.layout.unflatten(optimum.multipliers)),
     }
 
 
 @jax.jit
 def _review(
-    model: Model, found: list[Outcome]
+    model: Model, found: list[Solution]
 ) -> tuple[ActiveSet, Change, dict[str, Any], dict[str, Any]]:
     """All that the result says about the best design: of any starts, and then of the swarms."""
     best = functools.reduce(_no_worse_than, map(_best, found))
-    limits, constraints, valid = Limits.of(model), best.values[1:], model.space.valid
-    active, prices, differentiable = diagnose(model, best)
-    optimum = Change(model.space.reals(best.position), best.values, prices)
+    limits = Limits.of(model)
+    constraints = best.values[1:]
+    valid = model.space.valid
+    active, multipliers, differentiable = diagnose(model, best)
+    optimum = Change(model.space.reals(best.position), best.values, multipliers)
     violation = jnp.where(best.violation < jnp.inf, jnp.sum(limits.excess(constraints)), jnp.inf)
     facts = {
         "feasible": valid & (best.violation == 0),
@@ -103,30 +106,33 @@ def _review(
         "_position": best.position,
         "_span": model.space.high - model.space.low,
         "_broken": limits.excess(constraints, best.margins) > 0,
-        "_active": (prices > 0) | (constraints >= -(model.tolerance + 4 * best.errors)),
+        "_active": (multipliers > 0) | (constraints >= -(model.tolerance + 4 * best.errors)),
     }
     return active, optimum, _shown(model, best.position, optimum), facts
 
 
-def assemble(model: Model, request: Request, endings: Endings, history: Info | None) -> Result:
+def assemble(model: Model, options: Options, finals: FinalDesigns, history: Info | None) -> Result:
     """The arrays lead with the swarms. Only the best design gets a derivative."""
-    found, evaluations = [endings.outcome], jnp.sum(endings.evaluations)
-    if request.start is not None:
+    found = [finals.solution]
+    evaluations = jnp.sum(finals.evaluations)
+    if options.start is not None:
         as_it_stands = functools.partial(solve_reals, goal=Goal(descend=False, restore=False))
-        starts, spent = _for_each_design(as_it_stands, model, request, request.legal_start(model))
-        found, evaluations = [starts, *found], evaluations + jnp.sum(spent)
-    review = _for_each_design(_review, model, request, jax.tree.map(lambda leaf: leaf[None], found))
+        starts, spent = _for_each_design(as_it_stands, model, options, options.legal_start(model))
+        found = [starts, *found]
+        evaluations += jnp.sum(spent)
+    review = _for_each_design(_review, model, options, jax.tree.map(lambda leaf: leaf[None], found))
     active, optimum, shown, facts = jax.tree.map(lambda leaf: leaf[0], review)
 
-    position, feasible = facts["_position"], facts["feasible"]
+    position = facts["_position"]
+    feasible = facts["feasible"]
     optimum = with_derivative(model, position, active, feasible, optimum)
     shown = graft(shown, _shown(only_if(feasible, model), position, optimum))
-    naming = Naming.of(model)
+    labels = Labels.of(model)
     return Result(
         **shown,
         **facts,
         evaluations=evaluations + diagnosis_cost(model),
-        swarms=Designs(*endings.shown, endings.outcome.position, naming),
+        swarms=Designs(*finals.shown, finals.solution.position, _labels=labels),
         history=None if history is None else _history(model, history),
-        _naming=naming,
+        _labels=labels,
     )

@@ -21,7 +21,7 @@ def only_if(condition: Array, tree: PyTree) -> PyTree:
 def with_derivative(
     model: Model, position: Array, active: ActiveSet, feasible: Array, optimum: Change
 ) -> Change:
-    """Return `optimum`, the design's reals, values and prices, as a function of the model."""
+    """Return `optimum`, the design's reals, values and multipliers, as a function of the model."""
     if not has_sensitivities(model):
         return optimum
     return _follow(model, position, active, feasible, optimum)
@@ -40,8 +40,8 @@ def _follow_jvp(primals: Sequence[Any], tangents: Sequence[Any]) -> tuple[Change
     leaves = jax.tree.leaves(tangents[0])
     moving = [i for i, tangent in enumerate(leaves) if not isinstance(tangent, SymbolicZero)]
     position = model.space.with_reals(position, optimum.reals)
-    model, position, prices = only_if(feasible, (model, position, optimum.prices))
-    expansion = Expansion(model, position, prices, active)
+    model, position, multipliers = only_if(feasible, (model, position, optimum.multipliers))
+    expansion = Expansion(model, position, multipliers, active)
     probe, solvable = expansion.probe(moving)
     usable = feasible & jnp.isfinite(probe.values[0]) & jnp.all(jnp.isfinite(probe.reals))
     # Masking on the way in stops NaN in reverse mode, and on the way out in forward mode.

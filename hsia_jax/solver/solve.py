@@ -5,17 +5,18 @@ from chex import PRNGKey
 from jax import lax
 from jax.sharding import Mesh
 
+from ..execution.threads import can_use_threads
 from ..model.model import Model
 from ..model.problem import Problem
 from ..model.pytree import PyTree
 from ..model.tracing import Arguments
+from ..results.result import Result
 from ..swarm.method import Method
 from ..swarm.random import check_key, key_words
+from ..xla.tracers import count_instances
 from .assemble import assemble
-from .cores import can_use_threads, count_instances, threads_for
-from .request import Request
-from .result import Result
-from .search import Task, search, search_in_threads
+from .multistart import Task, search, search_in_threads
+from .options import Options
 
 
 def solve(
@@ -55,29 +56,29 @@ def solve(
     >>> [round(float(number), 3) for number in jax.value_and_grad(best)(3.0)]
     [9.0, 6.0]
     """
-    request = Request.of(problem, method, swarms, steps, start, history, mesh)
+    options = Options.of(problem, method, swarms, steps, start, history, mesh)
     inputs = (problem, check_key(key), Arguments.of(args))
     # Inputs that are spread over several devices are left to them.
-    countable = can_use_threads(request) and jax.local_device_count() == 1
-    instances = count_instances((inputs, request)) if countable else 1
-    if (threads := threads_for(request, instances)) == 1:
-        return solve_request(*inputs, request)
-    model, task = _prepare(*inputs, request)
-    task.request.footprint(model).check(instances * task.request.swarms)
-    return _assemble(model, task.request, *search_in_threads(task, threads))
+    countable = can_use_threads(mesh) and jax.local_device_count() == 1
+    instances = count_instances((inputs, options)) if countable else 1
+    if (threads := options.threads(instances)) == 1:
+        return solve_with(*inputs, options)
+    model, task = _prepare(*inputs, options)
+    task.options.footprint(model).check(instances * task.options.swarms)
+    return _assemble(model, task.options, *search_in_threads(task, threads))
 
 
 def _model_and_task(
-    problem: Problem, key: PRNGKey, args: Arguments, request: Request
+    problem: Problem, key: PRNGKey, args: Arguments, options: Options
 ) -> tuple[Model, Task]:
     model = Model.of(problem, args)
-    return model, lax.stop_gradient(Task(model, key_words(key), request.completed(model)))
+    return model, lax.stop_gradient(Task(model, key_words(key), options.completed(model)))
 
 
 @jax.jit
-def solve_request(problem: Problem, key: PRNGKey, args: Arguments, request: Request) -> Result:
-    model, task = _model_and_task(problem, key, args, request)
-    return assemble(model, task.request, *search(task))
+def solve_with(problem: Problem, key: PRNGKey, args: Arguments, options: Options) -> Result:
+    model, task = _model_and_task(problem, key, args, options)
+    return assemble(model, task.options, *search(task))
 
 
 _prepare, _assemble = jax.jit(_model_and_task), jax.jit(assemble)

@@ -7,19 +7,20 @@ import jax.numpy as jnp
 from chex import Numeric
 from jax import Array
 
-from ..model.lanes import pinned
 from ..model.pytree import register, static
-from ..model.space import Box, select
+from ..model.space import Box, in_rows
 from .method import Method, Trial
-from .moves import fly, inherit
+from .moves import categorical_move, pso_move
 from .random import Attempt, Noise, Purpose, fractions, tick
-from .ranking import beats, leader, replace
+from .ranking import beats, leader
 from .state import Clock, Swarm
 
-_NOVELTY = 0.25  # times the inertia: how often a `Choice` tries an option that it did not inherit
+_NOVELTY = (
+    0.25  # times the inertia: how often a `Choice` tries an option that it did not categorical_move
+)
 
 
-class _Aim(NamedTuple):
+class _Plan(NamedTuple):
     seeds: Array  # hashed once for all the tries
     noise: Noise
     inertia: Array
@@ -51,19 +52,19 @@ class Classic(Method):
 
     polish = False
 
-    def aim(self, box: Box, swarm: Swarm, clock: Clock) -> tuple[_Aim, Array]:
+    def plan(self, box: Box, swarm: Swarm, clock: Clock) -> tuple[_Plan, Array]:
         inertia = self.inertia_start - (self.inertia_start - self.inertia_end) * clock.progress
         noise = Noise(swarm.words, tick(clock.step))
-        aim = _Aim(noise.bits(Purpose.PULL, box.space.size, self.particles), noise, inertia)
-        return aim, jnp.where(swarm.violation > 0, jnp.inf, 0.0)
+        plan = _Plan(noise.bits(Purpose.PULL, box.space.size, self.particles), noise, inertia)
+        return plan, jnp.where(swarm.violation > 0, jnp.inf, 0.0)
 
-    def draw(self, box: Box, swarm: Swarm, aim: _Aim, attempt: Attempt) -> Array:
-        r1, r2 = fractions(aim.seeds, 2, attempt)
+    def draw(self, box: Box, swarm: Swarm, plan: _Plan, attempt: Attempt) -> Array:
+        r1, r2 = fractions(plan.seeds, 2, attempt)
         bests = (swarm.personal_best.position, swarm.best.position)
         coefficients = (self.cognitive, self.social)
-        target = fly(
+        target = pso_move(
             box.warp(swarm.position),
-            aim.inertia * swarm.velocity,
+            plan.inertia * swarm.velocity,
             map(box.warp, bests),
             coefficients,
             (r1, r2),
@@ -71,11 +72,13 @@ class Classic(Method):
 
         def choose() -> Array:
             share = self.social * r2 / (self.cognitive * r1 + self.social * r2)
-            return inherit(box, aim.noise, attempt, *bests, share, _NOVELTY * aim.inertia)
+            return categorical_move(
+                box, plan.noise, attempt, *bests, share, _NOVELTY * plan.inertia
+            )
 
-        return box.land(select(box.space.unordered, choose, target))
+        return box.land(in_rows(box.space.unordered, choose, target))
 
-    def learn(self, swarm: Swarm, trial: Trial) -> Swarm:
-        improved = pinned(beats(trial.design, swarm.personal_best))
-        personal_best = replace(improved, trial.design, swarm.personal_best)
+    def update(self, swarm: Swarm, trial: Trial) -> Swarm:
+        improved = beats(trial.design, swarm.personal_best)
+        personal_best = swarm.personal_best.replaced(improved, trial.design)
         return swarm._replace(personal_best=personal_best, best=leader(personal_best))

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from ..model.pytree import assign, check_size, is_traced
+from ..model.pytree import assign, check_size
 from ..model.space import Box
+from ..xla.tracers import is_traced
 from .random import Attempt
 from .state import Clock, Design, Swarm
 
@@ -18,7 +19,7 @@ class Trial(NamedTuple):
 
     design: Design
     accepted: Array
-    aim: Any
+    plan: Any
 
 
 class Method(abc.ABC):
@@ -45,15 +46,15 @@ class Method(abc.ABC):
         return ()
 
     @abc.abstractmethod
-    def aim(self, box: Box, swarm: Swarm, clock: Clock) -> tuple[Any, Array]:
-        """What all tries of this step share, and the most violation each particle may accept."""
+    def plan(self, box: Box, swarm: Swarm, clock: Clock) -> tuple[Any, Array]:
+        """A named tuple that this step's tries share, and the violation that each may accept."""
 
     @abc.abstractmethod
-    def draw(self, box: Box, swarm: Swarm, aim: Any, attempt: Attempt) -> Array:
+    def draw(self, box: Box, swarm: Swarm, plan: Any, attempt: Attempt) -> Array:
         """One try at a move: a legal position for each particle."""
 
     @abc.abstractmethod
-    def learn(self, swarm: Swarm, trial: Trial) -> Swarm:
+    def update(self, swarm: Swarm, trial: Trial) -> Swarm:
         """Update the bests and the memory."""
 
 

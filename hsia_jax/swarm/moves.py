@@ -7,16 +7,16 @@ import numpy as np
 from chex import Numeric
 from jax import Array
 
-from ..model.lanes import clip, pin, take
 from ..model.pytree import float_type
-from ..model.space import Box, Space, select
-from .random import Attempt, Noise, Purpose, tick
+from ..model.space import Box, in_rows
+from .random import Attempt, Noise, Purpose
 
 
 def scatter(box: Box, noise: Noise, particles: int) -> Array:
     """Positions drawn so that every allowed value is equally likely."""
     bits = noise.wide_bits(box.space.size, particles)
-    width, digits = 8 * bits.dtype.itemsize, np.finfo(float_type()).nmant + 1
+    width = 8 * bits.dtype.itemsize
+    digits = np.finfo(float_type()).nmant + 1
     fraction = (bits >> (width - digits)).astype(float_type()) * 2.0**-digits
 
     def whole_numbers() -> Array:
@@ -25,7 +25,7 @@ def scatter(box: Box, noise: Noise, particles: int) -> Array:
         offset = bits % (high - low + 1).astype(bits.dtype)
         return (low + offset.astype(signed)).astype(float_type())
 
-    position = select(box.space.whole, whole_numbers, box.land(anywhere(box, fraction)))
+    position = in_rows(box.space.whole, whole_numbers, box.land(anywhere(box, fraction)))
     return jnp.clip(position, box.low, box.high)
 
 
@@ -36,7 +36,7 @@ def anywhere(box: Box, fraction: Array) -> Array:
     return low + fraction * (high - low)
 
 
-def inherit(
+def categorical_move(
     box: Box,
     noise: Noise,
     attempt: Attempt,
@@ -45,13 +45,17 @@ def inherit(
     share: Array,
     novelty: Array | float,
 ) -> Array:
-    """The move of a `Choice`: keep an option, copy one or draw any. Nothing lies between them."""
+    """The move of a `Choice`, between whose options nothing lies.
+
+    Uniform crossover takes `theirs` with the chance `share`, and random resetting then draws
+    any option with the chance `novelty`.
+    """
     copy, novel = noise.fractions(Purpose.CHOICE, len(own), own.shape[1], 2, attempt)
     (fraction,) = noise.fractions(Purpose.SCATTER, len(own), own.shape[1], 1, attempt)
     return jnp.where(novel < novelty, anywhere(box, fraction), jnp.where(copy < share, theirs, own))
 
 
-def fly(
+def pso_move(
     position: Array,
     momentum: Array,
     bests: Iterable[Array],
@@ -65,57 +69,14 @@ def fly(
     return target
 
 
-def hop(box: Box, position: Array, up: Array) -> Array:
-    """The next whole number up or down, turning back at a bound."""
+def differential_mutation(
+    base: Array, guide: Array, partners: tuple[Array, Array], scale_factor: Array
+) -> Array:
+    """The step of DE/current-to-best/1: `F (guide - base + first partner - second partner)`."""
+    return scale_factor * (guide - base + partners[0] - partners[1])
+
+
+def creep(box: Box, position: Array, up: Array) -> Array:
+    """Creep mutation: the next whole number up or down, turning back at a bound."""
     up = (position <= box.low) | (up & (position < box.high))
     return position + jnp.where(up, 1.0, -1.0)
-
-
-def turned(x: Array, shift: Array | int) -> Array:
-    """For each particle, the values of the one `shift` places on, around the ring."""
-    count = x.shape[1]
-    if jnp.ndim(shift):  # swarms of a caller's batch may be at different steps
-        index = (np.arange(count, dtype=np.int32)[:, None] + shift) % count
-        return jnp.take_along_axis(x, index[None], 1)
-    return take(x, (np.arange(count, dtype=np.int32) + shift) % count, 1)
-
-
-def around(x: Array) -> list[Array]:
-    """For each particle, the values of the one after it, its own, and those of the one before.
-
-    They are views of one stored copy, so `x` can be overwritten while they are still needed.
-    """
-    count = x.shape[1]
-    ring = pin(take(x, np.arange(-1, count + 1, dtype=np.int32) % count, 1))
-    return [ring[:, shift : shift + count] for shift in (2, 1, 0)]
-
-
-def neighbour(space: Space, words: Array, design: Array, turn: Array) -> Array:
-    """A design that differs from `design`, a vector, in its discrete variables.
-
-    Within `neighbourhood(space)` turns, each variable moves down, then each moves up, and then
-    several move at once. Each swarm starts at another variable.
-    """
-    whole, box = space.whole[:, None, None], Box.of(space)
-    count, design = int(whole.sum()), design[:, None, None]
-    number = turn % neighbourhood(space)
-    rank = np.where(whole, np.cumsum(whole, 0) - 1, -1).astype(np.int32)
-    first = (number + (words[0] >> 8).astype(jnp.int32)) % count == rank
-    noise = Noise(words, tick(-2, turn))
-    chance, fraction = noise.fractions(Purpose.NEIGHBOUR, len(whole), 1, 2)
-    # A variable on a bound has one neighbour only, so its second turn goes to a joint move.
-    cornered = jnp.any(first & ((design <= box.low) | (design >= box.high)))
-    joint = (number >= 2 * count) | ((number >= count) & cornered)
-    moved = first | (joint & whole & (chance < 1.5 / count))
-    up = jnp.where(first & ~joint, number >= count, fraction < 0.5)
-    other = jnp.floor(fraction * box.high)
-    target = select(
-        space.unordered, lambda: other + (other >= design).astype(float), hop(box, design, up)
-    )
-    return pin(jnp.where(moved, clip(target, box.low, box.high), design)[:, 0, 0])
-
-
-def neighbourhood(space: Space) -> int:
-    """How many turns of `neighbour` make one round."""
-    count = int(space.whole.sum())
-    return 3 * count if count > 1 or space.unordered.any() else 2 * count

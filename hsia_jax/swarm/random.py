@@ -28,7 +28,7 @@ class Purpose(enum.IntEnum):
     SCATTER_LOW_BITS = 1
     VELOCITY = 2
     PULL = 3
-    RECIPE = 4
+    PLAN = 4
     CHOICE = 5
     NEIGHBOUR = 6
 

@@ -1,4 +1,4 @@
-"""Comparing designs: less violation first, then less objective. There is no penalty to tune."""
+"""The feasibility rules: less violation first, then less objective. There is no penalty to tune."""
 
 import functools
 from collections.abc import Sequence
@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..model.lanes import first_least, overwrite, pick, total
-from .state import Design
+from ..xla.lanes import first_least, pick, total
+from .state import Design, Score
 
 
 def excess(values: Array, is_equality: np.ndarray, tolerance: Array) -> Array:
@@ -40,17 +40,12 @@ def constraint_weights(values: Array) -> Array:
     return jnp.exp(-jnp.clip(mean, -limit, limit))[:, None]
 
 
-def beats(new: Design, old: Design, slack: Array | None = None) -> Array:
-    """Whether `new` is strictly better, with violations up to `slack` counted as equal."""
+def beats(new: Design | Score, old: Design | Score, epsilon: Array | None = None) -> Array:
+    """Whether `new` is strictly better. With `epsilon`, violations up to it count as equal."""
     ours, theirs = new.violation, old.violation
-    if slack is not None:
-        ours, theirs = jnp.maximum(ours, slack), jnp.maximum(theirs, slack)
+    if epsilon is not None:
+        ours, theirs = jnp.maximum(ours, epsilon), jnp.maximum(theirs, epsilon)
     return (ours < theirs) | ((ours == theirs) & (new.objective < old.objective))
-
-
-def replace(condition: Array, new: Design, old: Design) -> Design:
-    """If the condition is pinned, XLA overwrites `old` in place."""
-    return Design(overwrite(condition, new.rows, old.rows))
 
 
 def leader(designs: Design) -> Design:

@@ -2,19 +2,27 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..model.lanes import pin
+from ..xla.fusion import overwrite, pin, unfolded
+from ..xla.lanes import rotations
 
 UNEVALUATED = 3e38  # the objective of a design whose constraints ruled it out first
+_OBJECTIVE, _VIOLATION = -2, -1  # their rows in a `Design`
+
+
+class Score(NamedTuple):
+    """What designs are ranked by."""
+
+    objective: Array
+    violation: Array  # zero when feasible
 
 
 class Design(NamedTuple):
     """Evaluated positions, packed into one array so that one kernel updates them."""
 
-    rows: Array  # (variables + 2, particles, swarms)
+    rows: Array  # (variables + 2, particles, swarms): the position, then the score
 
     @classmethod
     def of(cls, position: Array, objective: Array, violation: Array) -> "Design":
@@ -27,16 +35,31 @@ class Design(NamedTuple):
 
     @property
     def position(self) -> Array:
-        return self.rows[:-2]
+        return self.rows[:_OBJECTIVE]
 
     @property
     def objective(self) -> Array:
-        return self.rows[-2]
+        return self.rows[_OBJECTIVE]
 
     @property
     def violation(self) -> Array:
-        """Zero when feasible."""
-        return self.rows[-1]
+        return self.rows[_VIOLATION]
+
+    def ring(self) -> "Ring":
+        """The scores in each particle's neighbourhood."""
+        return Ring(*(Score(*rows) for rows in rotations(self.rows[_OBJECTIVE:])))
+
+    def replaced(self, condition: Array, new: "Design") -> "Design":
+        """With the `new` designs where the condition holds."""
+        return Design(overwrite(pin(condition), new.rows, self.rows))
+
+
+class Ring(NamedTuple):
+    """The ring topology: a particle's neighbours are the next one and the previous one."""
+
+    next: Score
+    own: Score
+    previous: Score
 
 
 class Swarm(NamedTuple):
@@ -57,8 +80,8 @@ class Clock(NamedTuple):
 
     @classmethod
     def of(cls, step: Any, steps: Any) -> "Clock":
-        # Hidden from constant folding, so that `solve` and `run` round their schedules alike.
-        return jax.lax.optimization_barrier(cls(jnp.int32(step), jnp.int32(steps)))
+        """`solve` knows these in advance and `run` does not, yet their schedules round alike."""
+        return unfolded(cls(jnp.int32(step), jnp.int32(steps)))
 
     @property
     def progress(self) -> Array:

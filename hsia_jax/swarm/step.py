@@ -1,14 +1,20 @@
-"""The swarm step that every method and every driver shares."""
+"""The swarm step that every method and every driver shares.
+
+What passes between a method's `plan`, `draw` and `update` is pinned here, so methods need not be.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from ..model.lanes import after, any_reaches, overwrite, pack, pin, pinned, total
-from ..model.model import Batch, Model
+from ..model.batch import Batch
+from ..model.model import Model
 from ..model.space import Box
+from ..xla.fusion import after, overwrite, pack, pin, pin_fields
+from ..xla.lanes import any_reaches, total
+from ..xla.loops import repeat
 from . import ranking
 from .method import Method, Trial
 from .moves import scatter
@@ -18,7 +24,6 @@ from .state import Clock, Design, Info, Swarm
 # Moves positions toward the constraints where a mask is set, and counts each swarm's evaluations.
 Repair: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
 
-_FUSED_TRIES = 4  # on a GPU, in one pass of the loop
 _FIRST_SPEED = 0.2  # the greatest initial velocity, as a share of each range
 
 
@@ -90,11 +95,13 @@ def _resample(
     and that try is made again at the end. This is faster than keeping positions. Also return each
     swarm's count of draws, and of the evaluations that repair spent.
     """
-    box, max_tries = batch.box, method.max_tries if batch.model.layout.size else 1
-    aim, allowed = method.aim(box, swarm, clock)
+    box = batch.box
+    max_tries = method.max_tries if batch.model.layout.size else 1
+    plan, allowed = method.plan(box, swarm, clock)
+    plan = pin_fields(plan, allowed.shape)
 
     def attempt(number: Array, wanted: Array) -> tuple[Array, Array, Array]:
-        position = method.draw(box, swarm, aim, Attempt(number, max_tries))
+        position = method.draw(box, swarm, plan, Attempt(number, max_tries))
         position, repairs = repair(position, wanted) if repair else (position, jnp.zeros(()))
         position = pin(position)
         return position, _violation(batch, swarm.weights, position), repairs
@@ -106,26 +113,24 @@ def _resample(
         return _Tries(tries.made + 1, discarded, tries.repairs + repairs)
 
     def unfinished(tries: _Tries) -> Array:
-        # One condition for the block: one for each swarm would put a select on every array.
+        # One condition for the block: one for each swarm would put a in_rows on every array.
         return (tries.made < max_tries - 1) & any_reaches(tries.discarded, tries.made)
 
     tries = _Tries(jnp.int32(0), jnp.zeros(allowed.shape, jnp.int32), jnp.zeros(allowed.shape[1]))
-    if max_tries > 1 and batch.on_cpu:
-        tries = lax.while_loop(unfinished, discard, tries)
-    elif max_tries > 1:  # a large batch needs every try anyway, so the host reads no condition
-        tries = lax.fori_loop(1, max_tries, lambda _, t: discard(t), tries, unroll=_FUSED_TRIES)
+    tries = repeat(batch.on_cpu, max_tries - 1, unfinished, discard, tries)
     position, violation, repairs = attempt(tries.discarded, jnp.ones(allowed.shape, bool))
     design = Design.of(position, batch.map(Model.objective, position), violation)
     draws = method.particles + (total(tries.discarded) if max_tries > 1 else 0)
-    trial = Trial(design, pinned(design.violation <= allowed), aim)
+    trial = Trial(design, pin(design.violation <= allowed), plan)
     return trial, jnp.asarray(draws, float), tries.repairs + repairs
 
 
 def accept(box: Box, method: Method, swarm: Swarm, trial: Trial) -> Swarm:
     """Move the particles whose trial was accepted. The others stop where they are."""
-    new, accepted = trial.design, trial.accepted
+    new = trial.design
+    accepted = trial.accepted
     velocity = jnp.where(accepted, box.warp(new.position) - box.warp(swarm.position), 0)
-    learnt = method.learn(swarm._replace(velocity=velocity), trial)
+    learnt = method.update(swarm._replace(velocity=velocity), trial)
     velocity = pin(learnt.velocity)
     return learnt._replace(
         position=overwrite(after(velocity[0], accepted), new.position, swarm.position),

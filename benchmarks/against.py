@@ -1,0 +1,111 @@
+"""This checkout beside another commit: processor time, and whether the results are the same bits.
+
+Both run at once on one core, so that a slow spell hits them alike.
+"""
+
+import argparse
+import hashlib
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from .common import publish, use_cores
+
+ROOT = Path(__file__).parents[1]
+RELEASE = "57f68b9"
+PAPER = ("gear_train", "pressure_vessel", "coil_spring", "pressure_vessel_thin")
+
+
+def _calls(problem, count, **options):
+    """The first call's seconds, the mean of the later ones, and a digest of all their results."""
+    import jax
+    import numpy as np
+
+    import hsia_jax as hsia
+
+    keys = [jax.random.key(seed) for seed in range(count)]
+    digest, seconds = hashlib.sha256(), []
+    for key in keys:
+        began = time.process_time()
+        result = jax.block_until_ready(hsia.solve(problem, key, **options))
+        seconds.append(time.process_time() - began)
+        for leaf in jax.tree.leaves((result.x, result.evaluations, result.swarms.x)):
+            digest.update(np.asarray(leaf).tobytes())
+    return seconds[0], np.mean(seconds[1:]), digest.hexdigest()
+
+
+def default_call(name):
+    from hsia_jax import problems
+
+    return _calls(getattr(problems, name), 20)
+
+
+def throughput(method):
+    import hsia_jax as hsia
+    from hsia_jax.problems import pressure_vessel
+
+    methods = {"Classic": hsia.Classic(32, max_tries=4), "Adaptive": hsia.Adaptive()}
+    return _calls(pressure_vessel, 30, method=methods[method], swarms=1024, steps=200)
+
+
+def open_case(name):
+    import jax
+
+    from .cases import OPEN
+
+    jax.config.update("jax_enable_x64", True)
+    return _calls(OPEN[name].problem, 6)
+
+
+def _side_by_side(folder, measure, argument):
+    command = [
+        sys.executable,
+        "-P",
+        "-m",
+        "benchmarks.against",
+        "--only",
+        measure.__name__,
+        argument,
+    ]
+    workers = [
+        subprocess.Popen(command, env=os.environ | {"PYTHONPATH": path}, stdout=subprocess.PIPE)
+        for path in (str(ROOT), f"{folder}{os.pathsep}{ROOT}")
+    ]
+    ours, theirs = (json.loads(worker.communicate()[0]) for worker in workers)
+    times = [f"{a:.3g} / {b:.3g} = {a / b:.2f}" for a, b in zip(ours[:2], theirs[:2], strict=True)]
+    return [f"{measure.__name__}: {argument}", *times, "yes" if ours[2] == theirs[2] else "no"]
+
+
+def main():
+    options = argparse.ArgumentParser(description=__doc__)
+    options.add_argument("--commit", default=RELEASE)
+    options.add_argument("--suites", nargs="+", default=["paper", "throughput"])
+    options.add_argument("--only", nargs=2, help="run one measure in this process")
+    options = options.parse_args()
+    use_cores(1)
+    if options.only:
+        print(json.dumps(globals()[options.only[0]](options.only[1])))
+        return
+    from .cases import OPEN
+
+    suites = {
+        "paper": (default_call, PAPER),
+        "throughput": (throughput, ("Classic", "Adaptive")),
+        "open": (open_case, OPEN),
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", options.commit, "hsia_jax"], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        for suite in options.suites:
+            measure, arguments = suites[suite]
+            rows = [_side_by_side(folder, measure, argument) for argument in arguments]
+            header = [f"seconds, here / {options.commit}", "first call", "warm call", "same bits"]
+            publish(suite, header, rows, write=False)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""Searches whose model is evaluated in Python."""

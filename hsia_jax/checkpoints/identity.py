@@ -1,0 +1,81 @@
+"""Descriptions of a search in plain data, to repeat it or to tell it from another."""
+
+import dataclasses
+import hashlib
+import re
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..model.problem import Problem, named_variables
+from ..model.pytree import PyTree, float_type, path_name
+from ..solver.options import Options
+from ..swarm.method import Method
+from ..version import __version__
+
+_LONGEST_LISTED = 64  # larger arrays are described by a digest
+
+
+def versions() -> dict[str, str]:
+    return {"hsia_jax": __version__, "jax": jax.__version__}
+
+
+def describe_value(value: Any) -> Any:
+    """Numbers as the search sees them, so that 3, 3.0 and float32(3) are the same."""
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    numeric = isinstance(value, jax.Array | np.ndarray | np.number | bool | int | float)
+    if not numeric or np.asarray(value).dtype.kind not in "biuf":
+        return re.sub(r" at 0x\w+", "", repr(value))
+    array = np.asarray(value)
+    if array.dtype.kind == "f":
+        array = array.astype(float_type())
+    if array.size <= _LONGEST_LISTED and np.isfinite(array).all():
+        return array.tolist()
+    digest = hashlib.sha256(array.astype("<f8").tobytes()).hexdigest()
+    return f"array of shape {array.shape}, sha256 {digest}"
+
+
+def describe_tree(tree: PyTree, root: str) -> dict[str, Any]:
+    leaves = jax.tree.leaves_with_path(tree)
+    return {path_name(path, root): describe_value(leaf) for path, leaf in leaves}
+
+
+def describe_variables(variables: PyTree) -> dict[str, Any]:
+    return {
+        name: {
+            "kind": type(variable).__name__,
+            "shape": list(variable.shape),
+            "log": getattr(variable, "log", False),
+            "labels": list(map(describe_value, getattr(variable, "labels", ()))),
+            **describe_tree(variable, ""),
+        }
+        for name, variable in named_variables(variables)
+    }
+
+
+def describe_method(method: Method) -> dict[str, Any]:
+    fields = dataclasses.fields(method)  # type: ignore[arg-type]
+    settings = {field.name: describe_value(getattr(method, field.name)) for field in fields}
+    return {"method": type(method).__name__, **settings}
+
+
+def describe_search(problem: Problem, key: Any, args: PyTree, options: Options) -> dict[str, Any]:
+    """All that decides a result, except the problem's functions and the software."""
+    return {
+        "variables": describe_variables(problem.variables),
+        "key": describe_value(key),
+        "args": describe_tree(args, "args"),
+        "settings": {
+            "precision": float_type().name,
+            **describe_method(options.method),
+            "swarms": options.swarms or "default",
+            "steps": options.steps or "default",
+            "start": describe_value(options.start),
+            "history": options.history,
+            "maximize": bool(problem.maximize),
+            "inequality_tolerance": describe_tree(problem.inequality_tolerance, "all"),
+            "equality_tolerance": describe_tree(problem.equality_tolerance, "all"),
+        },
+    }

@@ -1,0 +1,1 @@
+"""Where the work runs: blocks of swarms, threads, meshes and memory. None changes a result."""

@@ -1,0 +1,98 @@
+"""Results as plain data."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..model.pytree import PyTree
+from .fields import DesignFields, ResultFields
+from .labels import decimal
+from .status import Status
+
+_MOST_NAMES = 8
+
+
+def _status_names(result: ResultFields) -> np.ndarray:
+    return np.array([status.name.lower() for status in Status])[np.asarray(result.status)]
+
+
+def broken_names(result: ResultFields) -> list[str]:
+    columns = result._labels.constraint_columns(result.inequalities, result.equalities)
+    return [
+        name
+        for (name, _), broken in zip(columns, np.asarray(result._broken), strict=True)
+        if broken
+    ]
+
+
+def abridged(items: Sequence[Any], most: int, gap: Any) -> list[Any]:
+    return list(items) if len(items) <= most else [*items[: most // 2], gap, *items[-most // 2 :]]
+
+
+def message(result: ResultFields) -> str:
+    status = Status(int(result.status))
+    if not (broken := broken_names(result)):
+        return status.message
+    label = "In doubt" if status is Status.ROUNDING else "Broken"
+    if status >= Status.TARGET_REACHED:
+        label = "No design is feasible yet. Broken"
+    return f"{status.message} {label}: {', '.join(abridged(broken, _MOST_NAMES, '...'))}."
+
+
+def design_columns(designs: DesignFields, more: dict[str, Any]) -> dict[str, np.ndarray]:
+    summary = {"objective": decimal(designs.objective), "feasible": designs.feasible, **more}
+    variables = designs._labels.variable_columns(designs.x, designs._position)
+    columns = {f"x.{name}" if name in summary else name: value for name, value in variables}
+    return {name: np.ravel(column) for name, column in (columns | summary).items()}
+
+
+def result_columns(result: ResultFields) -> dict[str, np.ndarray]:
+    more = {
+        "status": _status_names(result),
+        "violation": decimal(result.violation),
+        "evaluations": np.asarray(result.evaluations).astype(np.int64),
+    }
+    labels = result._labels
+    constraints = labels.constraint_columns(result.inequalities, result.equalities)
+    for (name, value), is_equality in zip(constraints, labels.layout.is_equality, strict=True):
+        more[f"{'equalities' if is_equality else 'inequalities'}.{name}"] = value
+    return design_columns(result, more)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_plain(element) for element in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _nested(tree: PyTree) -> Any:
+    """Any pytree of arrays as dicts, lists and Python numbers."""
+    if tree is None or isinstance(tree, jax.Array | np.ndarray | np.generic):
+        return None if tree is None else _plain(decimal(tree).tolist())
+    children = jax.tree.leaves_with_path(tree, is_leaf=lambda node: node is not tree)
+    keys = [getattr(key, "key", getattr(key, "name", None)) for (key,), _ in children]
+    values = [_nested(child) for _, child in children]
+    return values if None in keys else dict(zip(keys, values, strict=True))
+
+
+def to_dict(result: ResultFields) -> dict[str, Any]:
+    labels = result._labels
+    data = {
+        "x": labels.structure.unflatten(labels.shown(result.x, result._position)),
+        "objective": result.objective,
+        "feasible": result.feasible,
+        "status": np.asarray(_status_names(result)),
+        "violation": result.violation,
+        "inequalities": result.inequalities,
+        "equalities": result.equalities,
+        "multipliers": result.multipliers,
+        "differentiable": result.differentiable,
+        "evaluations": np.asarray(result.evaluations).astype(np.int64),
+    }
+    plain = {name: _nested(value) for name, value in data.items()}
+    if not np.ndim(result.objective):
+        plain |= {"message": message(result), "broken": broken_names(result)}
+    return plain

@@ -1,0 +1,54 @@
+"""The numbers in a result. `Result` and `Designs` add the ways of reading them."""
+
+import dataclasses
+from typing import NamedTuple
+
+from jax import Array
+
+from ..model.pytree import STATIC, PyTree
+from .labels import Labels
+
+
+class Multipliers(NamedTuple):
+    """Shadow prices, structured like the constraints.
+
+    Each is how much the objective improves for each unit that its constraint's limit is raised
+    from zero.
+    """
+
+    inequalities: PyTree
+    equalities: PyTree
+
+
+class History(NamedTuple):
+    """The search after each step, before polish. The last axis is the step."""
+
+    best: Array  # the best feasible objective; the worst infinity until there is one
+    feasible_share: Array  # of the particles
+    discarded_share: Array  # of the moves drawn
+    evaluations: Array  # so far
+    swarm_best: Array  # `best` for each swarm: (swarms, steps)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class DesignFields:
+    x: PyTree
+    objective: Array
+    feasible: Array
+    _position: Array
+    _labels: Labels = dataclasses.field(kw_only=True, metadata=STATIC)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class ResultFields(DesignFields):
+    violation: Array
+    inequalities: PyTree
+    equalities: PyTree
+    status: Array
+    evaluations: Array
+    multipliers: Multipliers
+    differentiable: Array
+    history: History | None
+    _span: Array
+    _broken: Array
+    _active: Array

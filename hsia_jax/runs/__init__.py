@@ -1,0 +1,1 @@
+"""Solves that are driven from Python: long runs and experiments."""

@@ -1,0 +1,148 @@
+"""Many seeded runs, and the statistics that a paper reports of them."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from chex import PRNGKey
+from jax import Array
+from jax.sharding import Mesh
+
+from ..checkpoints.identity import describe_search, versions
+from ..execution.threads import call_at_once, cut, join
+from ..model.problem import Problem
+from ..model.pytree import PyTree, check_size
+from ..model.tracing import Arguments
+from ..results.report import table
+from ..results.result import Result
+from ..solver.options import Options, completed
+from ..solver.solve import solve_with
+from ..swarm.method import Method
+from ..swarm.random import check_key
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Experiment:
+    """The runs of `experiment`. Statistics of the objective are over the feasible runs.
+
+    Attributes:
+        results: the runs, as one batched `Result`.
+        keys: each run's key, which repeats it through `solve`.
+        success: for each run, whether it reached the target. None without a target.
+        evaluations_to_target: for each run, what it had spent by then, or NaN.
+        record: the variables, key, `args`, settings, versions and device, as plain data.
+    """
+
+    results: Result
+    keys: Array
+    success: np.ndarray | None
+    evaluations_to_target: np.ndarray | None
+    record: dict[str, Any]
+
+    def summary(self) -> dict[str, float]:
+        """The statistics by name. The interval on the success rate is Wilson's, at 95%."""
+        feasible = np.asarray(self.results.feasible)
+        values = np.sort(np.asarray(self.results.objective, float)[feasible])
+        values = values if len(values) else np.array([np.nan])
+        best, worst = values[[-1, 0] if self.record["settings"]["maximize"] else [0, -1]]
+        summary = {
+            "best": best,
+            "median": np.median(values),
+            "mean": np.mean(values),
+            "worst": worst,
+            "std": np.std(values, ddof=1) if len(values) > 1 else np.nan,
+            "feasible_share": np.mean(feasible),
+        }
+        if self.success is not None and self.evaluations_to_target is not None:
+            from scipy.stats import binomtest  # slow to import
+
+            interval = binomtest(int(self.success.sum()), len(feasible)).proportion_ci(
+                method="wilson"
+            )
+            spent = self.evaluations_to_target[self.success]
+            summary |= {
+                "success_rate": np.mean(self.success),
+                "success_low": interval.low,
+                "success_high": interval.high,
+                "median_evaluations_to_target": np.median(spent) if len(spent) else np.nan,
+            }
+        return {"runs": len(feasible)} | {name: float(value) for name, value in summary.items()}
+
+    def to_columns(self) -> dict[str, np.ndarray]:
+        """Plain columns, a row a run, as `pandas.DataFrame` takes them."""
+        columns = self.results.to_columns()
+        if self.success is None or self.evaluations_to_target is None:
+            return columns
+        return columns | {
+            "success": self.success,
+            "evaluations_to_target": self.evaluations_to_target,
+        }
+
+    def __repr__(self) -> str:
+        return table(["statistic", "value"], list(self.summary().items()))
+
+
+def experiment(
+    problem: Problem,
+    key: PRNGKey,
+    args: PyTree = None,
+    *,
+    runs: int = 30,
+    target: float | None = None,
+    rtol: float = 1e-4,
+    atol: float = 0.0,
+    method: Method | None = None,
+    swarms: int | None = None,
+    steps: int | None = None,
+    start: PyTree = None,
+    mesh: Mesh | None = None,
+) -> Experiment:
+    """Solve with each of `jax.random.split(key, runs)`, as one batch.
+
+    A run succeeds if it is feasible, and worse than `target` by at most `atol + rtol * |target|`.
+    The search never sees the target. The other options are those of `solve`.
+    """
+    options = Options.of(problem, method, swarms, steps, start, target is not None, mesh)
+    keys = jax.random.split(check_key(key), check_size("runs", runs))
+    arguments = Arguments.of(args)
+    model, filled = completed.eval_shape(problem, arguments, options)
+    options = dataclasses.replace(options, swarms=filled.swarms, steps=filled.steps)
+    options.footprint(model).check(runs * options.swarms)
+    sign = -1 if problem.maximize else 1
+    threshold = None if target is None else sign * target + atol + rtol * abs(target)
+    results, reached = _solve_in_threads(problem, keys, arguments, options, threshold)
+    record = describe_search(problem, key, args, dataclasses.replace(options, history=False))
+    record |= {"runs": runs, "target": target, "rtol": rtol, "atol": atol}
+    record |= {"versions": versions(), "device": jax.devices()[0].device_kind}
+    if threshold is None:
+        return Experiment(results, keys, None, None, record)
+    success = np.asarray(results.feasible) & (
+        sign * np.asarray(results.objective, float) <= threshold
+    )
+    return Experiment(results, keys, success, np.where(success, reached, np.nan), record)
+
+
+def _solve_in_threads(
+    problem: Problem, keys: Array, args: Arguments, options: Options, threshold: float | None
+) -> tuple[Result, Array]:
+    if (threads := options.threads(len(keys))) == 1:
+        return _solve_all(problem, keys, args, options, threshold)
+    calls = [(problem, part, args, options, threshold) for part in cut(keys, threads)]
+    return join(call_at_once(_solve_all, calls), len(keys))
+
+
+@jax.jit
+@functools.partial(jax.vmap, in_axes=(None, 0, None, None, None))
+def _solve_all(
+    problem: Problem, key: PRNGKey, args: Arguments, options: Options, threshold: Array | None
+) -> tuple[Result, Array]:
+    """Also the evaluations after the first step that met the threshold, or else after polish."""
+    result = solve_with(problem, key, args, options)
+    if result.history is None or threshold is None:
+        return result, result.evaluations
+    met = (-1 if problem.maximize else 1) * result.history.best <= threshold
+    spent = jnp.min(jnp.where(met, result.history.evaluations, result.evaluations))
+    return dataclasses.replace(result, history=None), spent

@@ -1,0 +1,96 @@
+"""Running every swarm of a solve from its first step to its polish, in one thread or several."""
+
+import dataclasses
+import functools
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..execution.blocks import for_each_swarm
+from ..execution.memory import share_of
+from ..execution.threads import call_at_once, cut, join
+from ..model.batch import Batch
+from ..model.model import Model
+from ..swarm.state import Info
+from ..xla.tracers import is_traced, with_vmap_rule
+from . import swarm_loop
+from .options import Options
+
+Found = tuple[swarm_loop.FinalDesigns, Info | None]  # with the history, if it is wanted
+
+
+class Task(NamedTuple):
+    model: Model
+    words: Array  # of the key
+    options: Options  # completed
+
+
+def search(task: Task, first: Array | int = 0) -> Found:
+    """How the options's swarms end, if they are numbered from `first`."""
+    model, words, options = task
+    steps = options.steps
+
+    def block(batch: Batch, shared: Any, _: None, index: Array) -> Found:
+        method, words, start, first = shared
+        swarm = swarm_loop.begin(batch, method, words, start, first + index)
+        history = swarm_loop.blank_history(steps, len(index)) if options.history else None
+        swarm, history = swarm_loop.advance(batch, method, swarm, history, 0, steps, steps=steps)
+        return swarm_loop.conclude(batch, method, swarm), swarm_loop.transposed(history)
+
+    shared = (options.method, words, options.legal_start(model), jnp.int32(first))
+    footprint = options.footprint(model)
+    return for_each_swarm(
+        block, model, shared, None, swarms=options.swarms, footprint=footprint, mesh=options.mesh
+    )
+
+
+# For each `vmap` around the call, from the innermost: which leaves of the task it maps.
+_Maps = tuple[tuple[bool, ...], ...]
+
+
+def search_in_threads(task: Task, threads: int, maps: _Maps = ()) -> Found:
+    """`search`, outside `jit`. The caller's `vmap`s are peeled off, to reach arrays to share."""
+    leaves = jax.tree.leaves(task)
+    if is_traced(leaves):
+
+        def unmapped(leaves: list[Array]) -> Found:
+            return _mapped(maps)(_refill(task, leaves), 0)
+
+        def peel(size: int, mapped: Any, leaves: list[Array]) -> Found:
+            return search_in_threads(_refill(task, leaves), threads, (*maps, tuple(mapped[0])))
+
+        return with_vmap_rule(unmapped, peel)(leaves)
+
+    swarms = task.options.swarms
+    outermost = maps[-1] if maps else [False] * len(leaves)
+    mapped = {i: leaf for i, leaf in enumerate(leaves) if outermost[i]}
+    instances = max(map(len, mapped.values()), default=1)
+    if share_of(instances, threads) * swarms < share_of(swarms, threads) * instances:
+        parts = (dict(enumerate(leaves)) | part for part in cut(mapped, threads))
+        calls = [(_refill(task, part.values()), 0) for part in parts]
+        return join(call_at_once(_mapped(maps), calls), instances)
+    share = share_of(swarms, threads)
+    task = task._replace(options=dataclasses.replace(task.options, swarms=share))
+    calls = [(task, first) for first in range(0, swarms, share)]
+    return join(call_at_once(_mapped(maps), calls), swarms, len(maps))
+
+
+def _refill(task: Task, leaves: Iterable[Any]) -> Task:
+    return jax.tree.unflatten(jax.tree.structure(task), leaves)
+
+
+@functools.cache
+def _mapped(maps: _Maps) -> Any:
+    """`search` under those `vmap`s, compiled."""
+    if not maps:
+        return jax.jit(search)
+
+    @jax.jit
+    def search_each(task: Task, first: Array) -> Found:
+        axes = _refill(task, [0 if flag else None for flag in maps[-1]])
+        return jax.vmap(_mapped(maps[:-1]), (axes, None))(task, first)
+
+    return search_each

@@ -1,0 +1,108 @@
+"""A caller's options, checked and completed before anything is traced."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import Mesh
+
+from ..execution.memory import Footprint
+from ..execution.threads import threads_for
+from ..model.model import Model
+from ..model.problem import Problem
+from ..model.pytree import PyTree, check_size, float_type, register, static
+from ..model.start import encode_start
+from ..model.tracing import Arguments
+from ..swarm.adaptive import Adaptive
+from ..swarm.method import Method
+from ..xla.lanes import clip
+from .budget import SWARMS, default_budget
+from .swarm_loop import repairs
+
+_USUAL_STEPS = 400
+
+
+@register
+@dataclasses.dataclass(frozen=True, eq=False)
+class Options:
+    method: Method
+    start: Any  # coordinates of shape (designs, variables), or None
+    swarms: int = static()  # zero until `completed`, if the caller left it open; `steps` too
+    steps: int = static()
+    history: bool = static()
+    mesh: Mesh | None = static()
+
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        method: Method | None,
+        swarms: int | None,
+        steps: int | None,
+        start: PyTree,
+        history: bool,
+        mesh: Mesh | None,
+    ) -> "Options":
+        if not isinstance(problem, Problem):
+            raise TypeError(f"The first argument is {problem!r}. Pass a hsia_jax.Problem.")
+        method = Adaptive() if method is None else method
+        if not isinstance(method, Method):
+            raise TypeError(
+                f"`method` is {method!r}. Pass hsia_jax.Adaptive() or hsia_jax.Classic()."
+            )
+        if mesh is not None and not isinstance(mesh, Mesh):
+            raise TypeError(
+                f"`mesh` is {mesh!r}. Pass a jax.sharding.Mesh, such as jax.make_mesh gives."
+            )
+        return cls(
+            method,
+            encode_start(problem.variables, start),
+            0 if swarms is None else check_size("swarms", swarms),
+            0 if steps is None else check_size("steps", steps),
+            bool(history),
+            mesh,
+        )
+
+    def completed(self, model: Model) -> "Options":
+        """With the default budget for this model in place of what the caller left open."""
+        swarms, steps = default_budget(model, repairs(model, self.method))
+        return dataclasses.replace(self, swarms=self.swarms or swarms, steps=self.steps or steps)
+
+    def threads(self, instances: int = 1) -> int:
+        """How many threads to share that many instances between."""
+        moves = self.method.particles * (self.steps or _USUAL_STEPS)
+        return threads_for(instances * (self.swarms or SWARMS), moves, self.mesh)
+
+    def legal_start(self, model: Model) -> Array | None:
+        """Traced designs could not be checked, so they go to the nearest legal values."""
+        if self.start is None:
+            return None
+        start = jnp.asarray(self.start, float)
+        return clip(
+            jnp.where(model.space.whole, jnp.rint(start), start), model.space.low, model.space.high
+        )
+
+    def footprint(self, model: Model, keeps_state: bool = False) -> Footprint:
+        size = model.space.size
+        count = model.layout.size
+        particles = self.method.particles
+        state = particles * (3 * size + 6) + count
+        kept = (
+            3 * (2 * size + 4 * count + 4)
+            + 12 * self.steps * self.history
+            + 4 * state * keeps_state
+        )
+        itemsize = float_type().itemsize
+        return Footprint(
+            state=itemsize * state,
+            working=itemsize * (3 * state + particles * count),
+            kept=itemsize * kept,
+        )
+
+
+@jax.jit
+def completed(problem: Problem, args: Arguments, options: Options) -> tuple[Model, Options]:
+    model = Model.of(problem, args)
+    return model, options.completed(model)

@@ -1,0 +1,76 @@
+"""Deciding what XLA stores, recomputes, folds and overwrites. No function here changes a value."""
+
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+T = TypeVar("T")
+_FUSED_OPERANDS = 8  # XLA's CPU backend fuses a concatenation of at most this many arrays
+
+
+@jax.jit
+def _on_cpu() -> Array:
+    return lax.platform_dependent(cpu=lambda: True, default=lambda: False)
+
+
+@jax.jit
+def _pin_floats(x: Array) -> Array:
+    if jax.__version_info__ >= (0, 12):
+        return lax.platform_dependent(x, cpu=lax.optimization_barrier, default=lambda x: x)
+    # A plain one would be simplified away, and a hidden one turned into a multiplication.
+    return lax.div(x, lax.select(lax.ne(x, x) & _on_cpu(), x, lax.full_like(x, 1)))
+
+
+def pin(x: Array) -> Array:
+    """Return `x`, computed once and stored. It holds floats, booleans or small integers.
+
+    On the CPU, XLA recomputes a cheap producer inside each consumer, even under a broadcast. Before
+    JAX 0.12 it drops optimization barriers before it fuses, but it never repeats a division.
+    """
+    if jnp.issubdtype(x.dtype, jnp.floating):
+        return _pin_floats(x)
+    stored = _pin_floats(x.astype(float))
+    return stored > 0 if x.dtype == bool else stored.astype(x.dtype)
+
+
+def pin_fields(record: Any, shape: tuple[int, ...]) -> Any:
+    """Pin those fields of a named tuple that are arrays of this shape."""
+    return record._make(pin(x) if getattr(x, "shape", None) == shape else x for x in record)
+
+
+def choose(condition: Array, chosen: T, other: T) -> T:
+    """`jnp.where` over matching pytrees, with the condition computed once for all the leaves."""
+    condition = pin(condition)
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+
+def overwrite(condition: Array, new: Array, old: Array) -> Array:
+    """`jnp.where` for an array that holds no NaN. It is updated in place if `condition` is pinned.
+
+    The idle comparison stops LLVM from using masked stores, which are very slow on AMD processors.
+    """
+    chosen = jnp.where(condition, new, old)
+    return jnp.where(chosen > -jnp.inf, chosen, -jnp.inf)
+
+
+def after(earlier: Array, condition: Array) -> Array:
+    """`condition`, in a form that XLA cannot compute until the pinned `earlier` is done.
+
+    On a CPU, XLA updates an array in place only if all its other readers must come first.
+    """
+    return condition & (lax.eq(earlier, earlier) | lax.ne(earlier, earlier) | ~_on_cpu())
+
+
+def unfolded(tree: T) -> T:
+    """Hide constants from XLA. Folding them rounds differently, and a search amplifies that."""
+    return lax.optimization_barrier(tree)
+
+
+def pack(rows: Sequence[Array]) -> Array:
+    """Concatenate in groups that XLA fuses: it compiles one kernel a group, not one a row."""
+    starts = range(0, len(rows), _FUSED_OPERANDS)
+    groups = [jnp.concatenate(rows[i : i + _FUSED_OPERANDS]) for i in starts]
+    return groups[0] if len(groups) == 1 else jnp.concatenate(list(map(pin, groups)))

@@ -1,0 +1,141 @@
+"""Arithmetic on many small problems at once.
+
+Arrays keep the small axes (variables, constraints) first and the independent *lanes* (particles,
+then swarms) last, so that every operation is a long vector loop. These helpers stop XLA from
+undoing that. None of them mixes lanes, so a swarm's numbers do not depend on its neighbours.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .fusion import pin
+
+T = TypeVar("T")
+_WRITTEN_OUT = 64  # rows that a GPU reduces in one kernel
+
+
+def _row(x: Array, i: Array, axis: int = 0) -> Array:
+    return lax.dynamic_index_in_dim(x, i, axis, keepdims=False, allow_negative_indices=False)
+
+
+def take(x: Array, index: Array | np.ndarray, axis: int = 0) -> Array:
+    """`jnp.take` without its checks, for an index that is known to be in bounds."""
+    entries = x.at[(slice(None),) * axis + (index,)]
+    return entries.get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _over_rows(combine: Callable[[Array, T], T], first: T, count: int) -> T:
+    """A reduction as a loop over rows, which rounds the same way for any number of lanes.
+
+    On a CPU it is many times faster than XLA's own. On a GPU it is written out, and fuses.
+    """
+
+    def loop(first: T) -> T:
+        """`fori_loop` would make a `scan`, which takes longer to lower."""
+        start = (jnp.int32(0), first)
+        return lax.while_loop(lambda c: c[0] < count, lambda c: (c[0] + 1, combine(*c)), start)[1]
+
+    def written_out(first: T) -> T:
+        return lax.fori_loop(0, count, combine, first, unroll=_WRITTEN_OUT)
+
+    return lax.platform_dependent(first, cpu=loop, default=written_out) if count else first
+
+
+def fold_rows(combine: Callable[[Array, Array], Array], x: Array) -> Array:
+    return _over_rows(lambda i, held: combine(held, _row(x, i + 1)), x[0], len(x) - 1)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def total(x: Array, axis: int = 0) -> Array:
+    zeros = jnp.zeros(x.shape[:axis] + x.shape[axis + 1 :], x.dtype)
+    return _over_rows(lambda i, held: held + _row(x, i, axis), zeros, x.shape[axis])
+
+
+def any_reaches(x: Array, limit: Array) -> Array:
+    """`jnp.any(x >= limit)`, stopping at the first row that settles it."""
+
+    def undecided(i: Array) -> Array:
+        return (i < len(x)) & jnp.all(_row(x, i) < limit)
+
+    return lax.while_loop(undecided, lambda i: i + 1, jnp.int32(0)) < len(x)
+
+
+@jax.jit
+def first_least(major: Array, minor: Array) -> tuple[Array, ...]:
+    """The least `major` along axis 0, with ties going to the least `minor`: both, and the index."""
+
+    def compare(i: Array, held: tuple[Array, ...]) -> tuple[Array, ...]:
+        new = (_row(major, i), _row(minor, i), lax.full_like(held[2], i))
+        wins = (new[0] < held[0]) | ((new[0] == held[0]) & (new[1] < held[1]))
+        return tuple(lax.select(wins, a, b) for a, b in zip(new, held, strict=True))
+
+    worst = jnp.full(major.shape[1:], jnp.inf, major.dtype)
+    first: tuple[Array, ...] = (worst, worst, jnp.zeros_like(worst))
+    return _over_rows(compare, first, len(major))
+
+
+@jax.jit
+def pick(x: Array, index: Array) -> Array:
+    """From `(rows, particles, swarms)`, the particle at each swarm's `index`."""
+    rows, particles, swarms = x.shape
+
+    def gather(x: Array, index: Array) -> Array:
+        cells = index * swarms + np.arange(swarms, dtype=np.int32)
+        return pin(take(x.reshape(rows, -1), cells, 1))
+
+    def select(x: Array, index: Array) -> Array:
+        """A GPU would transpose what it gathers, and then have to transpose it back."""
+
+        def choose(i: Array, held: Array) -> Array:
+            return jnp.where(index == i, _row(x, i, 1), held)
+
+        return lax.fori_loop(1, particles, choose, x[:, 0], unroll=_WRITTEN_OUT)
+
+    return lax.platform_dependent(x, index.astype(jnp.int32), cpu=gather, default=select)
+
+
+def clip(x: Array, low: Array | float, high: Array | float) -> Array:
+    """`jnp.clip` in a quarter of the instructions, because it sends NaN to `low`."""
+    x = jnp.where(x > low, x, low)
+    return jnp.where(x < high, x, high)
+
+
+def rotated(x: Array, shift: Array | int) -> Array:
+    """`jnp.roll(x, -shift, 1)` as a gather of whole rows, which fuses. Lanes may shift apart."""
+    count = x.shape[1]
+    if jnp.ndim(shift):
+        index = (np.arange(count, dtype=np.int32)[:, None] + shift) % count
+        return jnp.take_along_axis(x, index[None], 1)
+    return take(x, (np.arange(count, dtype=np.int32) + shift) % count, 1)
+
+
+def rotations(x: Array) -> list[Array]:
+    """`rotated` by 1, 0 and -1, as views of one stored copy, so that `x` can be overwritten."""
+    count = x.shape[1]
+    ring = pin(take(x, np.arange(-1, count + 1, dtype=np.int32) % count, 1))
+    return [ring[:, shift : shift + count] for shift in (2, 1, 0)]
+
+
+def times(matrix: Array, vector: Array) -> Array:
+    """`matrix @ vector`, written so that it fuses, and a GPU does not drop to TF32 for it."""
+    return jnp.sum(matrix * vector, 1)
+
+
+def least(x: Array) -> Array:
+    """`jnp.min` of a long vector would be a library call, which cannot be part of one kernel."""
+    return x[jnp.argmin(x)]
+
+
+def masked(mask: Array, terms: Sequence[Array | float]) -> list[Array]:
+    """Each finite term where the mask holds, and zero elsewhere.
+
+    Computing the mask once, and not for each term, saves an eighth of a step of `Adaptive`.
+    """
+    weight = pin(mask.astype(float))
+    return [weight * term for term in terms]

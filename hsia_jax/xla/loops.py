@@ -1,0 +1,24 @@
+"""Loops that take one form on a CPU and another on a GPU."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+from jax import Array, lax
+
+T = TypeVar("T")
+_FUSED_PASSES = 4
+
+
+def repeat(
+    on_cpu: bool, most: int, needed: Callable[[T], Array], body: Callable[[T], T], first: T
+) -> T:
+    """Apply `body` while it is `needed`, which is at most `most` times. Further passes are idle.
+
+    A GPU makes them all. Its host would have to wait for each condition, and a large batch needs
+    every pass anyway.
+    """
+    if not most:
+        return first
+    if on_cpu:
+        return lax.while_loop(needed, body, first)
+    return lax.fori_loop(0, most, lambda _, carry: body(carry), first, unroll=_FUSED_PASSES)

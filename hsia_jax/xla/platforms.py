@@ -1,0 +1,58 @@
+"""Letting a computation take one form on a CPU and another elsewhere.
+
+`lax.platform_dependent` traces every form up front, which would add a third to each first call.
+Here the form for the default backend is traced at once, and the other only if it is ever lowered.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.extend.core import Primitive, jaxpr_as_fun
+from jax.interpreters import mlir
+
+from .tracers import shapes_of
+
+_by_platform = Primitive("hsia_by_platform")
+_by_platform.multiple_results = True
+
+
+def by_platform(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call `function(on_cpu, *arguments)`. It must capture no traced value."""
+    leaves, structure = jax.tree.flatten(arguments)
+    shapes = shapes_of(leaves)
+
+    @functools.cache
+    def form(on_cpu: bool) -> tuple[Any, Any]:
+        def flat(*leaves: Any) -> Any:
+            return function(on_cpu, *jax.tree.unflatten(structure, leaves))
+
+        return jax.make_jaxpr(flat, return_shape=True)(*shapes)
+
+    results = _by_platform.bind(*leaves, form=form)
+    return jax.tree.unflatten(jax.tree.structure(form(_default_is_cpu())[1]), results)
+
+
+def _default_is_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+@_by_platform.def_effectful_abstract_eval
+def _result_types(*inputs: Any, form: Any) -> tuple[list[Any], Any]:
+    traced = form(_default_is_cpu())[0]
+    return traced.out_avals, traced.effects
+
+
+def _lower(on_cpu: bool, context: Any, *operands: Any, form: Any) -> Any:
+    traced = form(on_cpu)[0]
+    unsharded = context.replace(avals_in=traced.in_avals)
+    lowered = mlir.lower_fun(jaxpr_as_fun(traced))(unsharded, *operands)
+    if unsharded.tokens_out is not None:  # the model has effects, such as `jax.debug.print`
+        context.set_tokens_out(unsharded.tokens_out)
+    return lowered
+
+
+_by_platform.def_impl(lambda *leaves, form: jaxpr_as_fun(form(_default_is_cpu())[0])(*leaves))
+mlir.register_lowering(_by_platform, functools.partial(_lower, False))
+mlir.register_lowering(_by_platform, functools.partial(_lower, True), "cpu")

@@ -1,0 +1,73 @@
+"""Finding out how the caller's transformations have wrapped a value."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+from jax.custom_batching import custom_vmap
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def shapes_of(tree: Any) -> Any:
+    """Shapes and types alone, so that what is traced on them ignores how the caller shards."""
+
+    def shape(leaf: Any) -> jax.ShapeDtypeStruct:
+        kind = jax.typeof(leaf)
+        return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
+
+    return jax.tree.map(shape, tree)
+
+
+def fresh_views(tree: Any) -> Any:
+    """JAX remembers the precision that it last gave a NumPy array, by the array's identity.
+
+    A new view each time lets one problem be solved in float32 and in float64.
+    """
+    if type(tree) is dict:
+        return {name: fresh_views(value) for name, value in tree.items()}
+    if type(tree) is list:
+        return list(map(fresh_views, tree))
+    return tree.view() if type(tree) is np.ndarray else tree
+
+
+def count_instances(inputs: Any) -> int:
+    """How many instances the `jax.vmap`s around this call make of it."""
+    sizes = []
+
+    @custom_vmap
+    def probe(leaves: list[Any]) -> tuple[()]:
+        return ()
+
+    @probe.def_vmap
+    def note(size: int, _: Any, leaves: list[Any]) -> tuple[Any, tuple[()]]:
+        sizes.append(size)
+        return probe(leaves), ()
+
+    if traced := list(filter(is_traced, jax.tree.leaves(inputs))):
+        probe(lax.stop_gradient(traced))
+    return math.prod(sizes)
+
+
+def under_jit() -> bool:
+    return is_traced(jax.device_put(np.int32(0)))  # there, even a constant is traced
+
+
+def with_vmap_rule(function: Callable[..., Any], rule: Callable[..., Any]) -> Callable[..., Any]:
+    """Under `jax.vmap`, call `rule(size, mapped, *arguments)` in place of `function`.
+
+    `mapped` says which leaves of the arguments lead with the new axis. Every result must.
+    """
+    wrapped = custom_vmap(function)
+
+    @wrapped.def_vmap
+    def batched(size: int, mapped: Any, *arguments: Any) -> tuple[Any, Any]:
+        results = rule(size, mapped, *arguments)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return wrapped
