@@ -26,6 +26,7 @@ bench-reliability: $(VENV)/bench.done
 	$(BENCH).reliability --write --paper
 	$(BENCH).reliability --write --paper --float32
 	$(BENCH).held_out --write
+	$(BENCH).resampling --write
 	$(BENCH).black_box --write
 	$(BENCH).ablation --write
 	$(BENCH).local_solvers --write

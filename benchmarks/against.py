@@ -4,7 +4,9 @@ Both run at once on one core, so that a slow spell hits them alike.
 """
 
 import argparse
+import collections
 import hashlib
+import importlib
 import json
 import os
 import subprocess
@@ -61,6 +63,23 @@ def open_case(name):
     return _calls(OPEN[name].problem, 6)
 
 
+def example(name):
+    """A commit that lacks `Evaluation` gets the model as two functions."""
+    import hsia_jax as hsia
+
+    is_whole = hasattr(hsia, "Evaluation")
+    if not is_whole:
+        hsia.Evaluation = collections.namedtuple("Evaluation", "objective inequalities outputs")
+    module = importlib.import_module(f"examples.{name}")
+    model = module.problem.objective
+    parts = hsia.Problem(
+        module.problem.variables,
+        lambda x, args: model(x, args).objective,
+        lambda x, args: model(x, args).inequalities,
+    )
+    return _calls(module.problem if is_whole else parts, 2, args=module.args)
+
+
 def _side_by_side(folder, measure, argument):
     command = [
         sys.executable,
@@ -95,6 +114,7 @@ def main():
     suites = {
         "paper": (default_call, PAPER),
         "throughput": (throughput, ("Classic", "Adaptive")),
+        "examples": (example, ("reactor", "tower")),
         "open": (open_case, OPEN),
     }
     with tempfile.TemporaryDirectory() as folder:

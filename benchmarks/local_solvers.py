@@ -11,8 +11,8 @@ from hsia_jax.execution.designs import map_designs
 from hsia_jax.local.projection import project
 from hsia_jax.local.sqp import Goal, solve_reals
 from hsia_jax.model.batch import Batch
+from hsia_jax.model.instance import Instance
 from hsia_jax.model.model import Model
-from hsia_jax.model.tracing import Arguments
 
 from .cases import PAPER
 from .common import least_times, parser, progress, publish, timed
@@ -23,7 +23,7 @@ VESSEL = PAPER["pressure_vessel"]
 
 def ours(function):
     def run(*arrays):
-        return map_designs(Batch(Model.of(VESSEL.problem, Arguments.of(None))), function, *arrays)
+        return map_designs(Batch(Model.of(Instance.of(VESSEL.problem, None))), function, *arrays)
 
     return run
 

@@ -5,6 +5,7 @@ from types import ModuleType
 
 from .blackbox.ask_tell import AskTell
 from .model.catalogues import Choice, Discrete
+from .model.evaluation import Evaluation
 from .model.problem import Problem
 from .model.variables import Binary, Integer, Real
 from .results.result import Result
@@ -24,6 +25,7 @@ __all__ = [
     "Choice",
     "Classic",
     "Discrete",
+    "Evaluation",
     "Experiment",
     "Integer",
     "Problem",

@@ -10,7 +10,9 @@ from examples import (
     design_chart,
     learn_discrete_choice,
     method_sweep,
+    reactor,
     simulator,
+    tower,
     trade_off,
     train_through_solve,
     truss,
@@ -47,6 +49,30 @@ def test_truss_against_enumeration():
     sag = (forces**2 * truss.LENGTHS / (210e3 * area)).sum(1) / 40e3
     lightest = (7.85e-6 * area @ truss.LENGTHS)[safe.all(1) & (sag <= 16)].min()
     assert truss.main(steps=100).objective == pytest.approx(lightest, 1e-5)
+
+
+def test_tower_against_equilibrium():
+    result = tower.main(swarms=2, steps=30)
+    area, stress = np.float64(result.x["areas"])[tower.GROUP_OF_BAR], result.outputs["stress"]
+    loads = tower.STRETCH.T @ (area[:, None] * np.float64(stress))
+    np.testing.assert_allclose(loads, tower.LOADS.reshape(48, 2), atol=1e-4)
+    assert result.feasible and np.abs(result.outputs["sway"]).max() <= 0.25
+    assert 385.5 < result.objective < 420  # the best that is known is 385.54
+
+
+def test_reactor_against_its_closed_form():
+    def costs(catalyst, temperature, hours):
+        forming, spoiling = reactor.rates({"catalyst": catalyst, "temperature": temperature})
+        left = np.exp(-forming * hours)
+        product = forming * (np.exp(-spoiling * hours) - left) / (forming - spoiling)
+        cost = (catalyst["price"] + hours * (3 + 0.05 * (temperature - 300))) / product
+        return np.where((product >= 0.75) & (1 - left - product <= 0.12), cost, np.inf)
+
+    grid = np.meshgrid(np.linspace(320, 390, 1500), np.linspace(0.2, 8, 1500))
+    cheapest = min(costs(catalyst, *grid).min() for catalyst in reactor.CATALYSTS.values())
+    result = reactor.main(swarms=2, steps=10)
+    assert result.feasible and result.objective == pytest.approx(cheapest, 2e-3)
+    assert sum(result.outputs.values()) == pytest.approx(1, 1e-5)
 
 
 def test_method_sweep():

@@ -54,6 +54,7 @@ def result_of(
         equalities=equalities,
         multipliers=Multipliers(*layout.unflatten(np.zeros(layout.size))),
         swarms=designs,
+        outputs=None,
         history=None,
         _position=positions[best],
         _span=space.high - space.low,

@@ -21,19 +21,19 @@ from ..swarm.step import accept, first_positions, first_swarm
 Screen: TypeAlias = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
-def in_float64(function: Callable[..., Any]) -> Callable[..., Any]:
+def on_host(function: Callable[..., Any]) -> Callable[..., Any]:
     """Call with JAX in float64 and return NumPy arrays, leaving JAX's setting as it was."""
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), jax.numpy_rank_promotion("allow"):
             return jax.device_get(function(*arguments))
 
     return call
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    return in_float64(jax.jit(function))
+    return on_host(jax.jit(function))
 
 
 @compiled
@@ -59,9 +59,7 @@ def _draw(
 ) -> tuple[Array, Array]:
     box = Box.of(space)
     plan, allowed = method.plan(box, swarm, clock)
-    return method.draw(box, swarm, plan, Attempt(attempt, method.max_tries))[..., 0].T, allowed[
-        :, 0
-    ]
+    return method.draw(box, swarm, plan, Attempt(attempt, method.tries))[..., 0].T, allowed[:, 0]
 
 
 @compiled
@@ -76,7 +74,7 @@ class HostSwarm:
     """Call `propose`, evaluate the positions, and hand the results to `accept`."""
 
     def __init__(self, variables: PyTree, key: Any, method: Method, steps: int, start: Any) -> None:
-        self.space: Space = in_float64(Space.of)(variables)
+        self.space: Space = on_host(Space.of)(variables)
         self.method = method
         self.steps = steps
         if start is not None:
@@ -96,7 +94,7 @@ class HostSwarm:
         position = np.empty_like(self.first)
         violation = np.empty(len(self.first))
         waiting = np.ones(len(position), bool)
-        for attempt in range(self.method.max_tries):
+        for attempt in range(self.method.tries):
             drawn, allowed = _draw(self.space, self.method, self.swarm, self._clock, attempt)
             position[waiting], violation[waiting] = screen(drawn[waiting])
             waiting = violation > allowed

@@ -58,6 +58,8 @@ def describe_variables(variables: PyTree) -> dict[str, Any]:
 def describe_method(method: Method) -> dict[str, Any]:
     fields = dataclasses.fields(method)  # type: ignore[arg-type]
     settings = {field.name: describe_value(getattr(method, field.name)) for field in fields}
+    # Left open, it is described as its usual value. A run's notes hold the value that it took.
+    settings["max_tries"] = method.tries
     return {"method": type(method).__name__, **settings}
 
 

@@ -37,7 +37,10 @@ def for_each_swarm(
     footprint: Footprint,
     mesh: Mesh | None,
 ) -> PyTree:
-    """Run `function` on blocks of swarms, and join its results along their leading axis."""
+    """Run `function` on blocks of swarms, and join its results along their leading axis.
+
+    The function must capture no traced value.
+    """
     leaves, structure = jax.tree.flatten((model, shared))
     model_leaves = len(jax.tree.leaves(model))
 
@@ -47,7 +50,9 @@ def for_each_swarm(
         mine = [take(x, jobs // swarms) if d else x for x, d in zip(leaves, differs, strict=True)]
         model, shared = jax.tree.unflatten(structure, mine)
         batch = Batch(model, differs[:model_leaves], on_cpu)
-        return function(batch, shared, jax.tree.map(lambda x: take(x, jobs), own), jobs % swarms)
+        own = jax.tree.map(lambda x: take(x, jobs), own)
+        with jax.numpy_rank_promotion("allow"):  # arrays are laid out to broadcast over the lanes
+            return function(batch, shared, own, jobs % swarms)
 
     def run(instances: int, differs: tuple[bool, ...], leaves: list[Array], own: PyTree) -> PyTree:
         """Leaves that differ lead with the instances; `own` and the results with all swarms."""

@@ -8,25 +8,29 @@ import jax
 from jax import Array, lax
 
 from ..model.batch import Batch
+from ..xla.float64 import in_float64, widened
 from ..xla.kernels import as_one_kernel
 
 
-def map_designs(batch: Batch, function: Callable[..., Any], *designs: Array, depth: int = 1) -> Any:
+def map_designs(batch: Batch, function: Callable[..., Any], *designs: Any, depth: int = 1) -> Any:
     """Apply `function(model, *arrays)` along `depth` leading axes, of which the first is the swarm.
 
-    A CPU takes the designs in turn, so that each stops as soon as it is done. Other devices take
-    them all at once.
+    It gets the model and the arrays in float64, and its results come back in the search's
+    precision. A CPU takes the designs in turn, so that each stops as soon as it is done. Other
+    devices take them all at once.
     """
+    on_cpu = batch.on_cpu
+    in_turn = on_cpu or batch.model.functions.calls_back or not batch.model.traits.batches
 
     def over(function: Callable[..., Any], *arrays: Any) -> Any:
-        if batch.on_cpu and len(jax.tree.leaves(arrays)[0]) == 1:
+        if in_turn and len(jax.tree.leaves(arrays)[0]) == 1:
             results = function(*jax.tree.map(lambda x: x[0], arrays))
             return jax.tree.map(lambda x: x[None], results)
-        if batch.on_cpu:
+        if in_turn:
             return lax.map(lambda entry: function(*entry), arrays)
         return jax.vmap(function)(*arrays)
 
-    def run(batch: Batch, *designs: Array) -> Any:
+    def run(batch: Batch, *designs: Any) -> Any:
         own, assemble = batch.split()
 
         def one_swarm(own: list[Array], *arrays: Array) -> Any:
@@ -35,4 +39,8 @@ def map_designs(batch: Batch, function: Callable[..., Any], *designs: Array, dep
 
         return over(one_swarm, own, *designs)
 
-    return as_one_kernel(run, batch, *designs) if batch.on_cpu else run(batch, *designs)
+    def precisely(batch: Batch, *designs: Any) -> Any:
+        inputs = (batch.precise(), *widened(designs))
+        return as_one_kernel(run, *inputs) if on_cpu else run(*inputs)
+
+    return in_float64(precisely, batch, *designs)

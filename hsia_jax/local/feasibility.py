@@ -1,18 +1,17 @@
-"""Deciding whether a design is feasible, with rounding error counted against it."""
+"""Judging a design. The model is evaluated in float64, whatever the precision of the search."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ..model.model import Model
-from ..model.rounding import values_and_errors
 from ..xla.lanes import times
-from .jacobian import Reals, has_local_steps, values_and_jacobian
+from .jacobian import Reals, finite, has_local_steps, jacobian_cost, values_and_jacobian
 from .projection import peak
 
-_TRUSTED_ERROR = 1e-3
+_ROUNDINGS = 4  # how many times a constraint's terms are taken to be rounded
 
 
 class Limits(NamedTuple):
@@ -20,10 +19,11 @@ class Limits(NamedTuple):
 
     is_equality: Array | np.ndarray
     tolerance: Array
+    uncertain: Array | np.ndarray | bool = False  # it cannot be computed in float64
 
     @classmethod
     def of(cls, model: Model) -> "Limits":
-        return cls(model.layout.is_equality, model.tolerance)
+        return cls(model.layout.is_equality, model.tolerance, model.uncertain)
 
     def excess(self, constraints: Array, margins: Array | float = 0.0) -> Array:
         """How far each constraint is beyond its tolerance, in the user's units. NaN is infinite."""
@@ -31,55 +31,61 @@ class Limits(NamedTuple):
         beyond = jnp.where(jnp.isnan(sizes), jnp.inf, sizes - self.tolerance)
         return jnp.where(sizes <= self.tolerance, 0, beyond)
 
+    def margins(self, noise: Array) -> Array:
+        """How far inside its tolerance each constraint must be, given `Point.noise`."""
+        return jnp.where(self.uncertain, noise[1:], 0)
+
 
 class Point(NamedTuple):
     """The model at a position. Row 0 is the objective and the other rows are the constraints."""
 
     values: Array
     jacobian: Array  # per unit of each real variable
-    noise: Array  # differences smaller than this are rounding
-    margins: Array  # how far inside its tolerance each constraint must be; no row 0
+    noise: Array  # what rounding the real variables and their terms to the grid may change
     violation: Array  # the sum of what may exceed the tolerances; zero means feasible
 
     @classmethod
-    def of(
-        cls,
-        limits: Limits,
-        reals: Reals,
-        values: Array,
-        jacobian: Array,
-        errors: Array | None = None,
-    ) -> "Point":
-        """Without a bound on the rounding `errors`, they are estimated from the slopes."""
-        eps = jnp.finfo(values.dtype).eps
-        grain = eps * times(jnp.abs(jacobian), jnp.abs(reals.value))
-        if errors is None:
-            errors = 4 * grain + jnp.where(jnp.isfinite(values), eps * jnp.abs(values), 0)
+    def of(cls, limits: Limits, reals: Reals, values: Array, jacobian: Array) -> "Point":
+        terms = times(jnp.abs(jacobian), jnp.abs(reals.value))
+        noise = reals.eps * (_ROUNDINGS * terms + finite(jnp.abs(values)))
+        rigid = jnp.pad(_is_rigid(limits, reals, jacobian), (1, 0))
+        jacobian = jnp.where(rigid[:, None], 0, jacobian * reals.unit[None])
+        noise = jnp.where(rigid, 0, noise)
+        violation = jnp.sum(limits.excess(values[1:], limits.margins(noise)))
+        defined = (jnp.abs(values[0]) <= np.finfo(reals.grid).max) & (violation < jnp.inf)
+        return cls(values, jacobian, noise, jnp.where(defined, violation, jnp.inf))
 
-        # A search cannot creep up on a constraint that no real variable moves, and there an exact
-        # tie is common: a catalogue size equal to its limit, or a sum that is zero by algebra.
-        reach = times(jnp.abs(jacobian[1:]), reals.unit)
-        rigid = reach <= jnp.maximum(16 * errors[1:], 1e-3 * limits.tolerance)
-        margins = jnp.where(rigid & (errors[1:] < _TRUSTED_ERROR), 0, errors[1:])
-        jacobian = jnp.where(jnp.pad(rigid, (1, 0))[:, None], 0, jacobian * reals.unit)
-        violation = jnp.sum(limits.excess(values[1:], margins))
-        defined = jnp.isfinite(values[0]) & (violation < jnp.inf)
-        return cls(
-            values, jacobian, errors + grain, margins, jnp.where(defined, violation, jnp.inf)
-        )
+
+def _is_rigid(limits: Limits, reals: Reals, jacobian: Array) -> Array:
+    """Whether no real variable moves a constraint, such as a sum that is zero by algebra."""
+    return times(jnp.abs(jacobian[1:]), reals.unit) <= 1e-3 * limits.tolerance
 
 
 def examine(model: Model, position: Array, reals: Reals) -> Point:
     """Evaluate the model at `position`, with its real variables taken from `reals`."""
-    errors = None
-    if position.dtype == np.float32 and (model.forward or model.reverse):
-        values, errors = values_and_errors(model, position, reals.value)
-    else:  # float64 has digits to spare, and a callback's arithmetic is hidden
-        values = model.values(position, reals.value)
-    jacobian = jnp.zeros((len(values), len(reals.value)))
+    limits = Limits.of(model)
+    jacobian = jnp.zeros((model.layout.size + 1, len(reals.value)))
     if has_local_steps(model):
         _, jacobian = values_and_jacobian(model, position, reals)
-    return Point.of(Limits.of(model), reals, values, jacobian, errors)
+    if model.exact is None:
+        return Point.of(limits, reals, model.values(position, reals.value), jacobian)
+
+    def evaluate(unrounded: Array) -> Array:
+        return model.unrounded(unrounded).values(position, reals.value)
+
+    # The data as given has the last word. Where it changes no verdict the rounded data stands, so
+    # that a result does not depend on whether the caller's `jit` rounded it first.
+    rounded, exact = lax.map(evaluate, np.array([False, True]))
+    met, truly_met = (limits.excess(values[1:]) == 0 for values in (rounded, exact))
+    overruled = met != truly_met
+    if model.traits.has_rounded_data:  # a table's 120.3 must tie with a 120.3 that came in float32
+        overruled &= ~(met & _is_rigid(limits, reals, jacobian))
+    return Point.of(limits, reals, jnp.where(jnp.pad(overruled, (1, 0)), exact, rounded), jacobian)
+
+
+def examination_cost(model: Model) -> int:
+    """In evaluations."""
+    return 1 + (model.exact is not None) + has_local_steps(model) * jacobian_cost(model)
 
 
 class Solution(NamedTuple):
@@ -87,29 +93,23 @@ class Solution(NamedTuple):
 
     position: Array
     values: Array
-    margins: Array
-    errors: Array  # the rounding error in each constraint
-    multipliers: (
-        Array  # estimated multipliers of the constraints, then of the real variables' bounds
-    )
+    noise: Array
+    multipliers: Array  # estimated: of the constraints, then of the real variables' bounds
     violation: Array
 
     @classmethod
     def of(cls, position: Array, point: Point, multipliers: Array) -> "Solution":
         """Limits that the design is far from have no price, wherever the next step would go."""
-        near = point.values[1:] >= -(1e-3 * peak(point.jacobian[1:]) + 4 * point.margins)
-        multipliers = jnp.where(
-            jnp.pad(near, (0, len(multipliers) - len(near)), constant_values=True), multipliers, 0
-        )
-        return cls(
-            position, point.values, point.margins, point.noise[1:], multipliers, point.violation
-        )
+        near = point.values[1:] >= -(1e-3 * peak(point.jacobian[1:]) + 4 * point.noise[1:])
+        priced = jnp.pad(near, (0, len(multipliers) - len(near)), constant_values=True)
+        multipliers = jnp.where(priced, multipliers, 0)
+        return cls(position, point.values, point.noise, multipliers, point.violation)
 
     @classmethod
     def blank(cls, position: Array, constraints: int, reals: int) -> "Solution":
-        sizes = (constraints + 1, constraints, constraints, constraints + reals)
-        values, margins, errors, multipliers = map(jnp.zeros, sizes)
-        return cls(position, values, margins, errors, multipliers, jnp.full((), jnp.inf, float))
+        zeros = jnp.zeros(constraints + 1)
+        multipliers = jnp.zeros(constraints + reals)
+        return cls(position, zeros, zeros, multipliers, jnp.full((), jnp.inf, float))
 
     @property
     def objective(self) -> Array:

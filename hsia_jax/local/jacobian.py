@@ -1,13 +1,18 @@
 """The Jacobian of a model in its real variables, by whatever means the model allows."""
 
-from typing import NamedTuple
+import dataclasses
+import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from ..model.model import Model
-from ..model.space import Space
+from ..model.modes import Mode
+from ..model.pytree import register, static
+from ..xla.float64 import rounded_to
 from ..xla.lanes import clip
 
 _LARGEST_JACOBIAN = 100_000  # entries; beyond this, dense local steps cost more than the search
@@ -17,20 +22,39 @@ def has_local_steps(model: Model) -> bool:
     return 0 < model.space.real_count * (model.layout.size + 1) <= _LARGEST_JACOBIAN
 
 
-class Reals(NamedTuple):
+@register
+@dataclasses.dataclass(frozen=True, eq=False)
+class Reals:
     """The real variables of a design. Local steps are measured in `unit`s, about one range."""
 
     value: Array
     low: Array
     high: Array
     unit: Array
+    grid: np.dtype = static(default=np.dtype(float))  # every value is a number of this type
 
     @classmethod
-    def of(cls, space: Space, position: Array) -> "Reals":
+    def of(cls, model: Model, position: Array) -> "Reals":
+        space = model.space
         value, low, high = map(space.reals, (position, space.low, space.high))
-        logarithmic = space.logarithmic[~space.whole]
         span = high - low
-        return cls(value, low, high, jnp.where(logarithmic, jnp.minimum(value, span), span))
+        unit = jnp.where(space.logarithmic[~space.whole], jnp.minimum(value, span), span)
+        return cls(value, low, high, unit, model.traits.grid)
+
+    @property
+    def eps(self) -> float:
+        return float(np.finfo(self.grid).eps)
+
+    @property
+    def coarse(self) -> bool:
+        """Whether the grid is coarser than the arithmetic."""
+        return self.grid != self.value.dtype
+
+    def at(self, value: Array) -> "Reals":
+        return dataclasses.replace(self, value=value)
+
+    def legal(self, value: Array) -> Array:
+        return clip(rounded_to(self.grid, value), self.low, self.high)
 
     def room(self) -> tuple[Array, Array]:
         """The least and the greatest step that stay within the bounds."""
@@ -38,50 +62,49 @@ class Reals(NamedTuple):
         return (self.low - self.value) / unit, (self.high - self.value) / unit
 
     def moved(self, step: Array) -> Array:
-        return clip(self.value + step * self.unit, self.low, self.high)
+        return self.legal(self.value + step * self.unit)
 
     def probes(self) -> Array:
         """For finite differences: row `i` moves variable `i` a little, away from its near bound."""
-        value, low, high, unit = self
-        size = jnp.sqrt(jnp.finfo(value.dtype).eps) * (jnp.abs(value) + 0.01 * unit)
-        moved = jnp.clip(value + jnp.where(value - low < high - value, size, -size), low, high)
-        return jnp.where(jnp.eye(len(value), dtype=bool), moved, value)
+        value = self.value
+        size = self.eps**0.5 * (jnp.abs(value) + 0.01 * self.unit)
+        moved = self.legal(value + jnp.where(value - self.low < self.high - value, size, -size))
+        return jnp.where(jnp.eye(len(value), dtype=bool), moved[None], value[None])
 
     def off_the_bounds(self) -> Array:
         """A hair inside the bounds, where the slopes of `x ** 0.6` and its like are finite.
 
         One infinite slope would turn all the others into NaN, since JAX multiplies it by zero.
         """
-        value, low, high, unit = self
-        hair = jnp.maximum(jnp.finfo(value.dtype).eps * jnp.abs(value), 1e-12 * unit)
-        hair = jnp.minimum(hair, unit / 2)
-        return value + jnp.where(value <= low, hair, jnp.where(value >= high, -hair, 0))
-
-
-def _uses_reverse_mode(model: Model) -> bool:
-    few_outputs = 4 * (model.layout.size + 1) < model.space.real_count
-    return model.reverse and (few_outputs or not model.forward)
+        value = self.value
+        hair = jnp.maximum(self.eps * jnp.abs(value), 1e-12 * self.unit)
+        hair = jnp.minimum(hair, self.unit / 2)
+        return value + jnp.where(value <= self.low, hair, jnp.where(value >= self.high, -hair, 0))
 
 
 def jacobian_cost(model: Model) -> int:
     """Evaluations charged for the values and the Jacobian: one, and one for each sweep."""
-    return 1 + (model.layout.size + 1 if _uses_reverse_mode(model) else model.space.real_count)
+    return 1 + model.traits.mode.sweeps(model.space.real_count, model.layout.size + 1)
+
+
+def with_jacobian(mode: Mode, function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+    """A function's value and its Jacobian, from one pass."""
+    jacobian, value = mode.jacobian(lambda x: (function(x),) * 2, has_aux=True)(x)
+    return value, jacobian
+
+
+def finite(x: Array) -> Array:
+    return jnp.where(jnp.isfinite(x), x, 0)
 
 
 def values_and_jacobian(model: Model, position: Array, reals: Reals) -> tuple[Array, Array]:
     """The objective and constraints a hair off the bounds, and their Jacobian. It is finite."""
+    evaluate = functools.partial(model.values, position)
     value = reals.off_the_bounds()
-
-    def values_twice(value: Array) -> tuple[Array, Array]:
-        values = model.values(position, value)
-        return values, values
-
-    if model.forward or model.reverse:
-        differentiate = jax.jacrev if _uses_reverse_mode(model) else jax.jacfwd
-        jacobian, values = differentiate(values_twice, has_aux=True)(value)
-    else:
-        probes = reals._replace(value=value).probes()
-        values = values_twice(value)[0]
-        changed = jax.vmap(values_twice)(probes)[0]
-        jacobian = (changed - values).T / (jnp.diag(probes) - value)
-    return values, jnp.where(jnp.isfinite(jacobian), jacobian, 0)
+    if model.traits.mode is not Mode.NONE:
+        values, jacobian = with_jacobian(model.traits.mode, evaluate, value)
+        return values, finite(jacobian)
+    probes = reals.at(value).probes()
+    points = jnp.concatenate([value[None], probes])
+    found = jax.vmap(evaluate)(points) if model.traits.batches else lax.map(evaluate, points)
+    return found[0], finite((found[1:] - found[:1]) / (jnp.diag(probes) - value)[:, None]).T

@@ -36,13 +36,17 @@ class System(NamedTuple):
             held = held[rows]
         corner = jnp.zeros((len(held), len(held)))
         matrix = jnp.block([[hessian, jacobian.T], [jacobian, corner]])
-        unit = unit * lax.rsqrt(_or_one(peak((unit[:, None] * hessian * unit).ravel())))
-        scale = jnp.concatenate([unit, jnp.where(held, 1 / _or_one(peak(jacobian * unit)), 0)])
-        scale = lax.stop_gradient(scale * lax.rsqrt(_or_one(peak(scale[:, None] * matrix * scale))))
-        matrix = scale[:, None] * matrix * scale
+        unit = unit * lax.rsqrt(_or_one(peak((unit[:, None] * hessian * unit[None]).ravel())))
+        scale = jnp.concatenate(
+            [unit, jnp.where(held, 1 / _or_one(peak(jacobian * unit[None])), 0)]
+        )
+        scale = lax.stop_gradient(
+            scale * lax.rsqrt(_or_one(peak(scale[:, None] * matrix * scale[None])))
+        )
+        matrix = scale[:, None] * matrix * scale[None]
         signs = jnp.where(jnp.arange(len(scale)) < size, 1.0, -1.0)
         shift = jnp.where(scale > 0, jnp.finfo(scale.dtype).eps ** 0.75 * signs, 1)
-        inverse = _invert(matrix + shift * jnp.eye(len(shift)))
+        inverse = _invert(matrix + shift[None] * jnp.eye(len(shift)))
         return cls(matrix, inverse, scale, rows)
 
     def solve(self, gradient: Array, constraints: Array) -> tuple[Array, Array, Array]:
@@ -78,8 +82,8 @@ def _invert(matrix: Array) -> Array:
 
     def eliminate(column: Array, table: Array) -> Array:
         pivot = jnp.argmax(jnp.where(rows[:, 0] >= column, jnp.abs(table[:, column]), -1))
-        scaled = table[pivot] / table[pivot, column]
-        table = jnp.where(rows == pivot, table[column], table)
+        scaled = (table[pivot] / table[pivot, column])[None]
+        table = jnp.where(rows == pivot, table[column][None], table)
         return jnp.where(rows == column, scaled, table - table[:, column, None] * scaled)
 
     table = jnp.hstack([matrix, jnp.eye(size)])

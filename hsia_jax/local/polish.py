@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..model.model import Model
@@ -26,15 +27,19 @@ def cutoff_of(best: Solution) -> Array:
     return jnp.where(best.violation == 0, best.objective, jnp.inf)
 
 
-def improves(found: Solution, best: Solution) -> Array:
+def improves(found: Solution, best: Solution, eps: float) -> Array:
     """It must win by more than rounding, or equal designs would take turns for ever."""
-    handicap = 16 * jnp.finfo(found.values.dtype).eps * jnp.abs(found.objective)
+    handicap = 16 * eps * jnp.abs(found.objective)
     cheaper = (found.violation == 0) & (found.objective + handicap < cutoff_of(best))
     return cheaper | (found.violation < 0.999 * best.violation)
 
 
 def polish(
-    model: Model, position: Array, neighbour: Callable[[Array, Array], Array], patience: int
+    model: Model,
+    position: Array,
+    goal: Goal,
+    neighbour: Callable[[Array, Array], Array],
+    patience: int,
 ) -> tuple[Solution, Array]:
     """Solve the real variables, then again for each neighbour, moving to any that is better.
 
@@ -42,13 +47,17 @@ def polish(
     neighbours in a row have failed. Also return the evaluations spent.
     """
     if not patience:
-        return solve_reals(model, position, Goal())
+        return solve_reals(model, position, goal)
 
     def try_next(walk: _Walk) -> _Walk:
         first = walk.turn < 0
         start = choose(first, walk.best.position, neighbour(walk.best.position, walk.turn))
-        found, spent = solve_reals(model, start, Goal(cutoff=cutoff_of(walk.best)))
-        wins = first | improves(found, walk.best)
+        found, spent = solve_reals(
+            model,
+            start,
+            Goal(cutoff=cutoff_of(walk.best), believed_feasible=first & goal.believed_feasible),
+        )
+        wins = first | improves(found, walk.best, float(np.finfo(model.traits.grid).eps))
         best, failures = choose(wins, (found, jnp.int32(0)), (walk.best, walk.failures + 1))
         return _Walk(walk.turn + 1, failures, best, walk.evaluations + spent)
 

@@ -38,10 +38,13 @@ class _ActiveSet(NamedTuple):
     moved: Array  # whether it could do anything about it
 
 
-def project(point: Array, rows: Array, lower: Array, upper: Array) -> Projection:
+def project(
+    point: Array, rows: Array, lower: Array, upper: Array, leeway: Array | float = 0.0
+) -> Projection:
     """Minimise `|y - point|` subject to `lower <= rows @ y <= upper`.
 
-    Rows of zeros are ignored, since no step can meet them.
+    Rows of zeros are ignored, since no step can meet them. A row that only repeats others
+    may miss by its `leeway`.
     """
     count, size = rows.shape
     slots = min(count, size)
@@ -50,6 +53,7 @@ def project(point: Array, rows: Array, lower: Array, upper: Array) -> Projection
     shrink = jnp.where(length > 0, 1 / length, 0)
     rows = rows * shrink[:, None]
     lower, upper = (jnp.where(length > 0, limit * shrink, 0) for limit in (lower, upper))
+    leeway = leeway * shrink
     extent = peak(point)
     small = eps**0.7
 
@@ -69,7 +73,8 @@ def project(point: Array, rows: Array, lower: Array, upper: Array) -> Projection
         freedom = jnp.sum(free_part**2)
         # A row that repeats active ones inherits their rounding errors, so it is allowed more.
         repeats = freedom <= small**2
-        violated = resuming | (gap > jnp.where(repeats, small * (extent + peak(active.point)), 0))
+        allowed = small * (extent + peak(active.point)) + leeway[incoming]
+        violated = resuming | (gap > jnp.where(repeats, allowed, 0))
 
         # An occupied slot ends the move when its multiplier reaches zero, and an empty one when
         # the row is met. The first to do so is the slot to change.
@@ -86,13 +91,13 @@ def project(point: Array, rows: Array, lower: Array, upper: Array) -> Projection
         released = active.dual[slot]
         pivot = jnp.where(adding, free_part / freedom, released / jnp.sum(released**2))
         weights = jnp.where(adding, shares, times(active.dual, released))
-        dual = jnp.where(moved, active.dual - weights[:, None] * pivot, active.dual)
+        dual = jnp.where(moved, active.dual - weights[:, None] * pivot[None], active.dual)
         multipliers = active.multipliers - step * shares
         return _ActiveSet(
             point=active.point - step * free_part,
             held=jnp.where(changed, jnp.where(adding, incoming, -1), active.held),
             sides=jnp.where(changed, jnp.where(adding, side, 0), active.sides),
-            dual=jnp.where(changed[:, None], jnp.where(adding, pivot, 0), dual),
+            dual=jnp.where(changed[:, None], jnp.where(adding, pivot, 0)[None], dual),
             multipliers=jnp.where(
                 changed, jnp.where(adding, active.pending + step, 0), multipliers
             ),
@@ -114,9 +119,9 @@ def project(point: Array, rows: Array, lower: Array, upper: Array) -> Projection
     # The point has come a long way, so one correction puts it on its limits to rounding level.
     limit = jnp.where(active.sides > 0, upper[active.held], lower[active.held])
     miss = jnp.where(active.held >= 0, limit - times(rows[active.held], active.point), 0)
-    holds = jnp.arange(count)[:, None] == active.held
+    holds = jnp.arange(count)[:, None] == active.held[None]
     return Projection(
         point=active.point + times(active.dual.T, miss),
-        multipliers=jnp.sum(jnp.where(holds, active.multipliers, 0), 1) * shrink,
+        multipliers=jnp.sum(jnp.where(holds, active.multipliers[None], 0), 1) * shrink,
         consistent=~active.violated,
     )

@@ -17,7 +17,7 @@ def newton_step(
 ) -> tuple[Array, Array]:
     """The nearest point that meets the linearised constraints, and whether to step again."""
     between = (jnp.where(is_equality, -values, -jnp.inf), -values)
-    found = find_direction(reals, jnp.zeros_like(reals.value), jacobian * reals.unit, between)
+    found = find_direction(reals, jnp.zeros_like(reals.value), jacobian * reals.unit[None], between)
     length = peak(found.step)
     # Newton's method squares the error, so after a short step another would change nothing.
     again = (length > 1e-4) & (found.consistent | (count == 0)) & (count + 1 < NEWTON_STEPS)
@@ -26,11 +26,11 @@ def newton_step(
 
 def repair(model: Model, position: Array, wanted: Array) -> tuple[Array, Array]:
     """Move the real variables of a design that is `wanted`, and count the evaluations."""
-    reals = Reals.of(model.space, position)
+    reals = Reals.of(model, position)
 
     def iterate(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, value, _ = carry
-        here = reals._replace(value=value)
+        here = reals.at(value)
         values, jacobian = values_and_jacobian(model, position, here)
         return count + 1, *newton_step(
             model.layout.is_equality, here, values[1:], jacobian[1:], count

@@ -5,24 +5,32 @@ multipliers `p` of the held constraints `c` satisfy `grad(f + p.c) = 0` and `c =
 respond to a change in the problem's data by one linear solve with the matrix `[[H, J'], [J, 0]]`.
 """
 
+import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from ..model.catalogues import Choice
 from ..model.model import Model
+from ..model.modes import MODES, Mode, best_mode, push_forward
+from ..xla.jaxprs import can_trace
 from ..xla.lanes import times
-from .feasibility import Solution
-from .jacobian import Reals, has_local_steps
+from .expansion import (
+    expand,
+    neighbours_for_differences,
+    probe_directions,
+    slopes_between,
+    weighted,
+)
+from .jacobian import Reals, finite, has_local_steps
 from .kkt import System
 from .projection import peak
 
 _LARGEST_HESSIAN = 4096  # real variables
-_NEAR = 1e-3  # as a share of the range
+_JUMP = 1e7  # ranges: a response this large to the probe comes from a singular system
 
 
 class ActiveSet(NamedTuple):
@@ -41,194 +49,109 @@ class Change(NamedTuple):
 def has_sensitivities(model: Model) -> bool:
     size = model.space.real_count
     small = size == 0 or (has_local_steps(model) and size <= _LARGEST_HESSIAN)
-    return small and (model.forward or model.reverse)
+    return small and model.traits.mode is not Mode.NONE
 
 
-class Expansion:
-    """The KKT conditions, linearised at a design."""
+def accuracy_of(model: Model) -> float:
+    """Of the KKT conditions, at a design on the model's grid."""
+    return 1e-3 if model.traits.grid == np.float32 else 1e-6
+
+
+class Sensitivity:
+    """The KKT conditions, linearised at a design for changes in the leaves numbered `moving`."""
 
     def __init__(
-        self, model: Model, position: Array, multipliers: Array, active: ActiveSet
+        self,
+        model: Model,
+        position: Array,
+        multipliers: Array,
+        active: ActiveSet,
+        moving: Sequence[int],
+        mode: Mode,
+        prefer_exact: bool,
     ) -> None:
         self.model = model
-        self.multipliers = multipliers
+        self.position = lax.stop_gradient(position)
         self.active = active
-        self.position = jax.lax.stop_gradient(position)
-        self.reals = Reals.of(model.space, position)
-        self.value = self.reals.off_the_bounds()
-
-        def twice(value: Array) -> tuple[Any, Array]:
-            gradient, values = self._conditions(model, value)
-            return (gradient, values), gradient
-
-        differentiate = jax.jacfwd if model.forward else jax.jacrev
-        if len(self.value):
-            (hessian, jacobian), gradient = differentiate(twice, has_aux=True)(self.value)
-        else:
-            hessian, jacobian, gradient = (
-                jnp.zeros(s) for s in ((0, 0), (len(multipliers) + 1, 0), 0)
-            )
-        self.hessian, self.jacobian, self.gradient = map(_finite, (hessian, jacobian, gradient))
+        self.moving = moving
+        self.reals = Reals.of(model, position)
+        self.weights = jnp.append(1, jnp.where(active.constraints, multipliers, 0))
+        self.expansion = expand(model, position, self.weights, moving, mode, prefer_exact)
+        self.jacobian = finite(self.expansion.jacobian[:, :-1])
+        self.gradient = finite(self.expansion.gradient)
+        self.hessian = finite(self.expansion.hessian[:, :-1])
         unit = jnp.where(active.side == 0, self.reals.unit, 0)
         self.system = System.of(self.hessian, self.jacobian[1:], active.constraints, unit)
 
-    def _conditions(self, model: Model, value: Array) -> tuple[Array, Array]:
-        """The gradient of the Lagrangian, and the objective and constraints."""
+    def probe(self) -> tuple[Change, Array]:
+        """The response to the probe, and whether it keeps the KKT conditions."""
+        direct = (self.expansion.hessian[:, -1], self.expansion.jacobian[:, -1])
+        change, unmet = self._solve(*direct, probe_directions(self.model, self.moving), True)
+        bounded = jnp.all(
+            jnp.abs(change.reals) <= _JUMP * (self.reals.unit + peak(self.reals.value))
+        )
+        return change, bounded & (unmet < accuracy_of(self.model) ** 0.5)
 
-        def lagrangian(value: Array) -> tuple[Array, Array]:
-            values = model.values(self.position, value)
-            held = jnp.where(self.active.constraints, values[1:], 0)
-            return values[0] + jnp.sum(self.multipliers * held), values
+    def respond(self, tangents: list[Array], free: Array) -> Change:
+        """The change that is linear in these. Unless `free`, variables only follow their bounds."""
+        leaves = jax.tree.leaves(self.model)
+        data = [jnp.asarray(leaves[i]) for i in self.moving]
+        value = self.reals.off_the_bounds()
 
+        def values(value: Array, data: list[Array]) -> Array:
+            model = self.model.with_leaves(dict(zip(self.moving, data, strict=True)))
+            return model.values(self.position, value)
+
+        def lagrangian(value: Array, data: list[Array]) -> Array:
+            return weighted(self.weights, values(value, data))
+
+        direct = push_forward(functools.partial(values, value), data, tangents)
+        assert direct is not None
+        gradient = self._mixed_derivative(lagrangian, value, data, tangents)
+        return self._solve(gradient, direct, dict(zip(self.moving, tangents, strict=True)), free)[0]
+
+    def _mixed_derivative(
+        self,
+        lagrangian: Callable[..., Array],
+        value: Array,
+        data: list[Array],
+        tangents: list[Array],
+    ) -> Array:
+        """The change in the Lagrangian's gradient, by differences if it has no derivative."""
         if not len(value):
-            return value, lagrangian(value)[1]
-        return (jax.grad if model.reverse else jax.jacfwd)(lagrangian, has_aux=True)(value)
+            return value
+        for mode in reversed(MODES):
+            gradient = functools.partial(mode.jacobian(lagrangian), value)
+            change = push_forward(gradient, data, tangents) if can_trace(gradient, data) else None
+            if change is not None:
+                return change
 
-    def respond(
-        self, moving: Sequence[int], tangents: Sequence[Array], free: Array | bool = True
+        def in_data(mode: Mode, point: Array) -> list[Array]:
+            return mode.jacobian(functools.partial(lagrangian, point))(data)
+
+        mode = best_mode(in_data, sum(leaf.size for leaf in data), 1, value)
+        points = neighbours_for_differences(self.reals.at(value), self.reals.eps)
+        gradients = lax.map(functools.partial(in_data, mode), points)
+        blocks = (slopes_between(points, found).reshape(len(value), -1) for found in gradients)
+        terms = (times(block, t.ravel()) for block, t in zip(blocks, tangents, strict=True))
+        return functools.reduce(jnp.add, terms)
+
+    def _solve(
+        self, gradient: Array, values: Array, tangents: dict[int, Array], free: Array | bool
     ) -> tuple[Change, Array]:
-        """The change that is linear in changes to the model's leaves numbered `moving`.
-
-        Unless `free`, variables only follow their bounds. Also say whether the change keeps the
-        KKT conditions, which it cannot if the optimum jumps.
-        """
-        leaves, structure = jax.tree.flatten(self.model)
-
-        def at(chosen: list[Array]) -> tuple[Array, ...]:
-            changed = dict(zip(moving, chosen, strict=True))
-            model = jax.tree.unflatten(
-                structure, [changed.get(i, leaf) for i, leaf in enumerate(leaves)]
-            )
-            bounds = (model.space.reals(bound) for bound in (model.space.low, model.space.high))
-            return *self._conditions(model, self.value), *bounds
-
-        chosen = [jnp.asarray(leaves[i]) for i in moving]
-        gradient, values, low, high = _push(self.model, at, chosen, list(tangents))
+        """Given what the data's change does directly. Also return the share that is left unmet."""
+        space = jax.tree.map(jnp.zeros_like, self.model).with_leaves(tangents).space
         side = self.active.side
-        held = self.active.constraints
+        bound = jnp.where(side > 0, space.reals(space.high), 0)
+        bound = jnp.where(side < 0, space.reals(space.low), bound)
         jacobian = self.jacobian[1:]
-        bound = jnp.where(side > 0, high, jnp.where(side < 0, low, 0))
         reals, multipliers, unmet = self.system.solve(
             gradient + times(self.hessian, bound), values[1:] + times(jacobian, bound)
         )
         reals = bound + jnp.where(free, reals, 0)
         # The envelope theorem gives the objective's change without the solve and its error.
-        objective = values[0] + jnp.sum(self.multipliers * jnp.where(held, values[1:], 0))
+        held = jnp.append(True, self.active.constraints)
+        objective = jnp.sum(self.weights * jnp.where(held, values, 0))
         objective += jnp.sum(self.gradient * bound)
         values = jnp.concatenate([objective[None], values[1:] + times(jacobian, reals)])
-        return Change(reals, values, jnp.where(free, multipliers, 0)), unmet < _accuracy(
-            unmet
-        ) ** 0.5
-
-    def probe(self, moving: Sequence[int]) -> tuple[Change, Array]:
-        """Respond to an arbitrary change of each number by about its own size."""
-        leaves = jax.tree.leaves(self.model)
-        generator = np.random.default_rng(0)
-        sizes = [jnp.where(leaves[i] == 0, 1, jnp.abs(leaves[i])) for i in moving]
-        weights = [generator.uniform(0.5, 1.5, size.shape).astype(size.dtype) for size in sizes]
-        return self.respond(moving, list(map(jnp.multiply, sizes, weights)))
-
-
-def _finite(x: Array) -> Array:
-    return jnp.where(jnp.isfinite(x), x, 0)
-
-
-def _accuracy(like: Array) -> float:
-    return 1e-3 if like.dtype == np.float32 else 1e-6
-
-
-def _push(
-    model: Model, function: Callable[..., Any], leaves: list[Array], tangents: list[Array]
-) -> Any:
-    """`jax.jvp`, in a form that JAX can both evaluate and transpose for this model."""
-    if not leaves:
-        return jax.tree.map(jnp.zeros_like, function(leaves))
-    if model.forward and model.reverse:
-        return jax.jvp(function, (leaves,), (tangents,))[1]
-    jacobians = (jax.jacfwd if model.forward else jax.jacrev)(function)(leaves)
-    return [
-        sum(jnp.tensordot(block, t, t.ndim) for block, t in zip(row, tangents, strict=True))
-        for row in jacobians
-    ]
-
-
-def _data_leaves(model: Model) -> list[int]:
-    """The numbers of the leaves that hold `args`, traced captured values and `Choice` tables."""
-    leaves, structure = jax.tree.flatten(model)
-    numbered = jax.tree.unflatten(structure, range(len(leaves)))
-    tables = [v.table for _, v, _ in numbered.space.parts() if isinstance(v, Choice)]
-    captured = [i for i, varies in zip(numbered.captured, model.varies, strict=True) if varies]
-    candidates = jax.tree.leaves((numbered.arguments, captured, tables))
-    return [i for i in candidates if jnp.issubdtype(jax.typeof(leaves[i]).dtype, jnp.floating)]
-
-
-def diagnosis_cost(model: Model) -> int:
-    """Evaluations: the values and the gradient, their slopes in each real variable, and a probe."""
-    return 2 * (model.space.real_count + 2) if has_sensitivities(model) else 0
-
-
-class Diagnosis(NamedTuple):
-    active: ActiveSet
-    multipliers: Array
-    differentiable: Array
-
-
-def diagnose(model: Model, design: Solution) -> Diagnosis:
-    """Settle a design's active set and multipliers, and find whether it has a derivative."""
-    count = model.layout.size
-    is_equality = model.layout.is_equality
-    reals = Reals.of(model.space, design.position)
-    constraints = design.values[1:]
-    feasible = design.violation == 0
-    accuracy = _accuracy(constraints)
-    at_low = reals.value - reals.low <= _NEAR * reals.unit
-    at_high = reals.high - reals.value <= _NEAR * reals.unit
-    estimates = _finite(design.multipliers[:count])
-    pressure = design.multipliers[count:]
-    side = jnp.where(at_high & (pressure > 0), 1.0, jnp.where(at_low & (pressure < 0), -1.0, 0.0))
-    side = jnp.where((reals.unit == 0) & (side == 0), -1.0, side)
-    held = is_equality | (estimates > 0)
-    active = ActiveSet(held, side)
-    estimates = jnp.where(held & feasible, estimates, 0)
-    if not has_sensitivities(model):
-        return Diagnosis(active, estimates, jnp.array(False))
-
-    # One Newton step on the KKT conditions turns the estimates into multipliers.
-    expansion = Expansion(model, design.position, estimates, active)
-    jacobian = expansion.jacobian[1:]
-    _, correction, _ = expansion.system.solve(expansion.gradient, jnp.zeros(count))
-    multipliers = jnp.where(feasible, _finite(estimates + correction), 0)
-    residual = (expansion.gradient + times(jacobian.T, correction)) * reals.unit
-    forces = jnp.abs(expansion.jacobian[0]) + times(jnp.abs(jacobian.T), jnp.abs(multipliers))
-    forces += times(jnp.abs(expansion.hessian), jnp.abs(reals.value) + _NEAR * reals.unit)
-    bearable = accuracy * peak(jnp.where(side == 0, forces * reals.unit, 0))
-    stationary = jnp.all(jnp.where(side == 0, jnp.abs(residual), 0) <= bearable)
-    slack = (
-        model.tolerance
-        + 4 * design.errors
-        + accuracy * times(jnp.abs(jacobian), jnp.abs(reals.value))
-    )
-    touching = is_equality | (constraints >= -slack)
-    complementary = jnp.all(is_equality | ~held | (touching & (multipliers >= 0)))
-
-    differentiable = feasible & stationary & complementary
-    if moving := _data_leaves(model):
-        differentiable &= _moves_smoothly(expansion, moving, touching, design.errors)
-    multipliers = jnp.where(is_equality, multipliers, jnp.maximum(multipliers, 0))
-    return Diagnosis(active, multipliers, differentiable)
-
-
-def _moves_smoothly(
-    expansion: Expansion, moving: list[int], touching: Array, errors: Array
-) -> Array:
-    """A limit that is reached but not held must stay reached, or the derivative is one-sided."""
-    change, solvable = expansion.probe(moving)
-    reals = expansion.reals
-    accuracy = _accuracy(errors)
-    drift = accuracy * times(jnp.abs(expansion.jacobian[1:]), jnp.abs(change.reals))
-    drift = drift + 100 * errors + 1e-3 * expansion.model.tolerance
-    keeps_limits = jnp.all(~touching | (jnp.abs(change.values[1:]) <= drift))
-    hair = accuracy**1.5 * reals.unit
-    on_bound = jnp.minimum(reals.value - reals.low, reals.high - reals.value) <= hair
-    keeps_bounds = jnp.all(~on_bound | (jnp.abs(change.reals) <= hair))
-    return solvable & keeps_limits & keeps_bounds & jnp.isfinite(change.values[0])
+        return Change(reals, values, jnp.where(free, multipliers, 0)), unmet

@@ -3,6 +3,8 @@
 The iteration first *descends* to a KKT point. Then, if rounding or the iteration limit left it
 infeasible, it *restores* feasibility by steps that ignore the objective. The best design met on
 the way is kept, so a wrong or missing derivative wastes time and does no harm.
+
+The arithmetic is float64, but every trial lies on the search's own grid of numbers.
 """
 
 from typing import NamedTuple
@@ -13,14 +15,16 @@ from jax import Array, lax
 from ..model.model import Model
 from ..xla.fusion import choose
 from ..xla.lanes import times
-from .feasibility import Limits, Point, Solution, examine
-from .jacobian import Reals, has_local_steps, jacobian_cost
+from .feasibility import Limits, Point, Solution, examination_cost, examine
+from .jacobian import Reals, has_local_steps
+from .lattice import nearby_feasible
 from .projection import peak
 from .subproblem import DENSE_LIMIT, bfgs_update, find_direction, identity_factor
 
 _FIRST_STEP = 0.3  # in units, that is, as a share of the range
 _STRIKES = 3  # iterations in a row without promise that end the descent
 _RESTORING_STEPS = 4
+_RETREATS = 3
 _MOST_ALLOWANCE = 1e-3  # the most that leaving a tolerance may cost, relative to the objective
 
 
@@ -30,6 +34,7 @@ class Goal(NamedTuple):
     descend: Array | bool = True
     restore: Array | bool = True
     cutoff: Array | float = jnp.inf  # give up once the objective clearly cannot get below this
+    believed_feasible: Array | bool = False  # by the swarm, in its own precision
 
 
 class Iterate(NamedTuple):
@@ -44,6 +49,8 @@ class Iterate(NamedTuple):
     radius: Array
     strikes: Array
     restored: Array
+    retreats: Array
+    cautious: Array  # whether it aims far enough inside the inequalities to allow for rounding
     working: Array
     best: Solution  # its position holds the real variables only
 
@@ -61,14 +68,16 @@ def first_iterate(value: Array, constraints: int) -> Iterate:
         taken=zero,
         trial=value,
         value=value,
-        point=Point(blank.values, jacobian, blank.values, blank.margins, zero),
+        point=Point(blank.values, jacobian, blank.noise, zero),
         whitened=jnp.zeros(size),
         factor=identity_factor(size),
         multipliers=blank.multipliers,
-        penalties=blank.margins,
+        penalties=jnp.zeros(constraints),
         radius=zero + _FIRST_STEP,
         strikes=zero,
         restored=zero,
+        retreats=zero,
+        cautious=jnp.array(True),
         working=jnp.array(True),
         best=blank,
     )
@@ -76,41 +85,58 @@ def first_iterate(value: Array, constraints: int) -> Iterate:
 
 def next_iterate(limits: Limits, reals: Reals, goal: Goal, state: Iterate, new: Point) -> Iterate:
     """Take in the model's values at `state.trial`, and choose the next trial."""
-    trial = reals._replace(value=state.trial)
+    trial = reals.at(state.trial)
     improved = _is_best(limits, state, new)
     state = _review(limits, state, new, trial)
-    state = _plan(limits, state, reals._replace(value=state.value), goal)
+    state = _plan(limits, state, reals.at(state.value), goal)
     best = choose(improved, Solution.of(trial.value, new, state.multipliers), state.best)
-    return state._replace(taken=state.taken + 1, best=best)
+    state = state._replace(taken=state.taken + 1, best=best)
+    return _retreat(limits, trial, goal, state) if reals.coarse else state
 
 
 def solve_reals(model: Model, position: Array, goal: Goal) -> tuple[Solution, Array]:
     """Improve and judge a design, and count the evaluations."""
-    reals = Reals.of(model.space, position)
+    reals = Reals.of(model, position)
     first = first_iterate(reals.value, model.layout.size)
     if not has_local_steps(model):
-        return Solution.of(position, examine(model, position, reals), first.multipliers), jnp.ones(
-            ()
-        )
+        judged = Solution.of(position, examine(model, position, reals), first.multipliers)
+        return judged, jnp.full((), examination_cost(model), float)
 
     def iterate(state: Iterate) -> Iterate:
-        new = examine(model, position, reals._replace(value=state.trial))
+        new = examine(model, position, reals.at(state.trial))
         return next_iterate(Limits.of(model), reals, goal, state, new)
 
     last = lax.while_loop(lambda state: state.working, iterate, first)
     best = last.best._replace(position=model.space.with_reals(position, last.best.position))
-    return best, last.taken * (jacobian_cost(model) + 1)
+    return best, (last.taken + last.retreats) * examination_cost(model)
 
 
-def _offsets(limits: Limits, point: Point | Solution) -> Array:
+def _offsets(limits: Limits, state: Iterate, point: Point | Solution) -> Array:
     """The constraints relative to their target: zero, or less where rounding needs the room."""
-    room = jnp.maximum(2 * point.margins - limits.tolerance, 0)
+    margins = jnp.where(state.cautious, point.noise[1:], 0) + limits.margins(point.noise)
+    room = jnp.maximum(margins - limits.tolerance / 2, 0)
     return point.values[1:] + jnp.where(limits.is_equality, 0, room)
 
 
-def _misses(limits: Limits, point: Point | Solution) -> Array:
-    offsets = _offsets(limits, point)
+def _misses(limits: Limits, state: Iterate, point: Point | Solution) -> Array:
+    offsets = _offsets(limits, state, point)
     return jnp.where(limits.is_equality | (offsets > 0), jnp.abs(offsets), 0)
+
+
+def _is_blurred(limits: Limits, point: Point) -> Array:
+    """Whether it is infeasible by no more than rounding."""
+    within_noise = jnp.all(limits.excess(point.values[1:], -point.noise[1:]) == 0)
+    return within_noise & (point.violation > 0)
+
+
+def _retreat(limits: Limits, trial: Reals, goal: Goal, state: Iterate) -> Iterate:
+    """Start again a few numbers uphill, if rounding had hidden a threshold from the swarm."""
+    point = state.point
+    crossed = goal.believed_feasible & (point.violation > 0) & ~_is_blurred(limits, point)
+    retreats = crossed & (state.taken == 1) & (state.retreats < _RETREATS)
+    back = trial.eps * 8**state.retreats * jnp.abs(trial.value) * jnp.sign(point.jacobian[0])
+    afresh = first_iterate(trial.legal(trial.value + back), len(state.penalties))
+    return choose(retreats, afresh._replace(retreats=state.retreats + 1), state)
 
 
 def _noise(state: Iterate, point: Point) -> Array:
@@ -120,7 +146,7 @@ def _noise(state: Iterate, point: Point) -> Array:
 def _is_best(limits: Limits, state: Iterate, new: Point) -> Array:
     """A design that leans on its tolerance is charged what meeting the constraint would cost."""
     best = state.best
-    charge = jnp.sum(state.penalties * (_misses(limits, best) - _misses(limits, new)))
+    charge = jnp.sum(state.penalties * (_misses(limits, state, best) - _misses(limits, state, new)))
     most = _MOST_ALLOWANCE * (jnp.abs(new.values[0]) + peak(new.jacobian[0]))
     no_worse = new.values[0] <= best.values[0] + jnp.minimum(charge + _noise(state, new), most)
     return (state.taken == 0) | (new.violation < best.violation) | ((new.violation == 0) & no_worse)
@@ -133,8 +159,8 @@ def _review(limits: Limits, state: Iterate, new: Point, trial: Reals) -> Iterate
     first = state.taken == 0
     defined = new.violation < jnp.inf
     rise = new.values - old.values
-    misses = _misses(limits, new)
-    merit_rise = rise[0] + jnp.sum(state.penalties * (misses - _misses(limits, old)))
+    misses = _misses(limits, state, new)
+    merit_rise = rise[0] + jnp.sum(state.penalties * (misses - _misses(limits, state, old)))
 
     # A curved constraint makes a good step look bad by its second-order miss (the Maratos
     # effect), so a step also passes if it lowers the Lagrangian and strays only a little.
@@ -170,11 +196,17 @@ def _plan(limits: Limits, state: Iterate, reals: Reals, goal: Goal) -> Iterate:
     point = state.point
     count = len(state.penalties)
     descending = state.descending
-    offsets = _offsets(limits, point)
+    offsets = _offsets(limits, state, point)
     between = (jnp.where(limits.is_equality, -offsets, -jnp.inf), -offsets)
     gradient = jnp.where(descending, point.jacobian[0], 0)
     found = find_direction(
-        reals, gradient, point.jacobian[1:], between, state.factor, state.multipliers
+        reals,
+        gradient,
+        point.jacobian[1:],
+        between,
+        state.factor,
+        state.multipliers,
+        limits.tolerance / 2,
     )
     multipliers = jnp.where(descending, found.multipliers, state.multipliers)
     fair = 1.5 * jnp.abs(multipliers[:count])
@@ -189,10 +221,17 @@ def _plan(limits: Limits, state: Iterate, reals: Reals, goal: Goal) -> Iterate:
         on_bound, jnp.where(found.multipliers[count:] > 0, reals.high, reals.low), trial
     )
 
+    if reals.coarse and len(trial) > 1 and count:
+        blurred = ~descending & goal.restore & _is_blurred(limits, point)
+        on_lattice = nearby_feasible(limits, reals, point, blurred & (state.restored == 2))
+        trial = jnp.where(jnp.any(on_lattice != reals.value), on_lattice, trial)
+
     gain = jnp.abs(jnp.sum(gradient * found.step))
-    converged = gain + jnp.sum(state.penalties * _misses(limits, point)) <= 2 * _noise(state, point)
+    converged = gain + jnp.sum(state.penalties * _misses(limits, state, point)) <= 2 * _noise(
+        state, point
+    )
     hopeless = point.values[0] - 4 * gain > goal.cutoff
-    grain = jnp.finfo(trial.dtype).eps * (jnp.abs(trial) + 1e-4 * reals.unit)
+    grain = reals.eps * (jnp.abs(trial) + 1e-4 * reals.unit)
     stuck = jnp.all(jnp.abs(trial - reals.value) <= grain)
     strikes = jnp.where(converged | hopeless | ~found.consistent, state.strikes + 1, 0)
     limit = jnp.where(goal.descend, 30 + 4 * min(len(trial), DENSE_LIMIT), 0)
@@ -208,5 +247,6 @@ def _plan(limits: Limits, state: Iterate, reals: Reals, goal: Goal) -> Iterate:
         radius=jnp.where(strikes < _STRIKES, state.radius, _FIRST_STEP),
         strikes=strikes,
         restored=restored,
+        cautious=state.cautious & found.consistent,
         working=(strikes < _STRIKES) | (goal.restore & curable & (point.violation > 0)),
     )

@@ -36,10 +36,11 @@ def find_direction(
     limits: tuple[Array, Array],
     factor: Array | None = None,
     multipliers: Array | None = None,
+    leeway: Array | float = 0.0,
 ) -> Direction:
     """Minimise the quadratic model, with `jacobian @ step` between `limits` and within the bounds.
 
-    Without a factor the curvature is one. `multipliers` is the last estimate of the multipliers.
+    Without a factor the curvature is one. `multipliers` is the last estimate of them.
     """
     size = len(gradient)
     count = len(jacobian)
@@ -54,7 +55,9 @@ def find_direction(
         row_multipliers = jnp.zeros(0)
         consistent = jnp.array(True)
         if count:
-            point, row_multipliers, consistent = project(point, jacobian * scale, *limits)
+            point, row_multipliers, consistent = project(
+                point, jacobian * scale[None], *limits, leeway
+            )
         all_multipliers = jnp.concatenate([row_multipliers, jnp.where(held, -pull, 0)])
         return Direction(scale * point, point, all_multipliers, consistent)
 
@@ -63,9 +66,10 @@ def find_direction(
         rows = (jacobian, jnp.eye(size))
     else:
         point = -times(factor.T, gradient)
-        rows = (jnp.sum(jacobian[..., None] * factor, 1), factor)
+        rows = (jnp.sum(jacobian[..., None] * factor[None], 1), factor)
+    leeway = jnp.concatenate([jnp.broadcast_to(leeway, count), jnp.zeros(size)])
     lower, upper = (jnp.concatenate(pair) for pair in zip(limits, room, strict=True))
-    point, all_multipliers, consistent = project(point, jnp.concatenate(rows), lower, upper)
+    point, all_multipliers, consistent = project(point, jnp.concatenate(rows), lower, upper, leeway)
     step = point if factor is None else times(factor, point)
     return Direction(step, point, all_multipliers, consistent)
 
@@ -83,4 +87,4 @@ def bfgs_update(factor: Array, whitened: Array, change: Array) -> Array:
         return factor * jnp.where(usable, jnp.sqrt(expected / found), 1)
     change = weight * change + (1 - weight) * whitened
     row = change / found - whitened / (jnp.sqrt(expected) * jnp.sqrt(found))
-    return factor - jnp.where(usable, times(factor, whitened)[:, None] * row, 0)
+    return factor - jnp.where(usable, times(factor, whitened)[:, None] * row[None], 0)

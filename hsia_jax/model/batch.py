@@ -1,12 +1,13 @@
 """A model in the lanes of a block of swarms."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .model import Model
 from .pytree import register, static
@@ -46,12 +47,38 @@ class Batch:
 
         return [leaf for leaf, differs in pairs if differs], assemble
 
-    def map(self, function: Callable[[Model, Array], Any], position: Array) -> Any:
-        """Apply `function(model, design)` over `(variables, particles, swarms)`."""
+    def map(
+        self, function: Callable[[Model, Array], Any], position: Array, wanted: Array | None = None
+    ) -> Any:
+        """Apply `function(model, design)` over `(variables, particles, swarms)`.
+
+        A model that calls back is not called for designs that are not `wanted`, which get zeros.
+        """
         own, assemble = self.split()
 
-        def in_each_swarm(position: Array) -> Any:
-            return jax.vmap(lambda own, x: function(assemble(own), x), (0, -1), -1)(own, position)
+        def one(own: list[Array], x: Array) -> Any:
+            return function(assemble(own), x)
 
+        if not self.model.traits.batches or (
+            wanted is not None and self.model.functions.calls_back
+        ):
+            return _in_turn(one, own, position, wanted)
+        in_each_swarm = functools.partial(jax.vmap(one, (0, -1), -1), own)
         # Operations that move the mapped axes to the front then keep the swarms innermost.
         return jax.vmap(in_each_swarm, -2, -2)(position)
+
+    def precise(self) -> "Batch":
+        return dataclasses.replace(self, model=self.model.precise())
+
+
+def _in_turn(one: Callable[..., Any], own: list[Array], position: Array, wanted: Any) -> Any:
+    def in_swarm(entry: tuple[list[Array], Array, Any]) -> Any:
+        own, designs, wanted = entry
+        evaluate = functools.partial(one, own)
+        if wanted is None:
+            return lax.map(evaluate, designs)
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, designs[0]))
+        return lax.map(lambda e: lax.cond(e[0], evaluate, lambda _: blank, e[1]), (wanted, designs))
+
+    results = lax.map(in_swarm, (own, position.T, None if wanted is None else wanted.T))
+    return jax.tree.map(jnp.transpose, results)

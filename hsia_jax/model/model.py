@@ -1,43 +1,40 @@
-"""A problem and its arguments, traced into functions of the search coordinates."""
+"""An instance of a problem, as functions of the search coordinates."""
 
 import dataclasses
 import functools
-from collections.abc import Callable
+import itertools
+import math
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
-from ..xla import sums
-from ..xla.jaxprs import interpret, primitives
-from ..xla.tracers import is_traced, shapes_of
+from ..xla.float64 import float64_mode, from_bits, widened
+from ..xla.jaxprs import can_trace
+from ..xla.kernels import is_plain
+from ..xla.tracers import is_traced
+from .functions import Functions, Traced, Tracing
+from .instance import Instance
 from .layout import Layout
-from .problem import Problem
-from .pytree import PyTree, register, static
+from .modes import Mode, best_mode
+from .pytree import PyTree, float_type, register, static
 from .space import Space
-from .tracing import Arguments, call
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Traced:
-    """A function of `(captured values, design, args)` that returns a list of flat arrays."""
+class Traits:
+    """What is found out about a model once, when it is traced."""
 
-    jaxpr: Any
-    captured: slice  # where its captured values lie in `Model.captured`
-
-    # These are compiled, so that JAX batches and differentiates each once however often it is used.
-    @functools.cached_property
-    def for_one_design(self) -> Callable[..., list[Array]]:
-        return jax.jit(functools.partial(interpret, sums.for_one_design, _same, self.jaxpr))
-
-    @functools.cached_property
-    def for_lanes(self) -> Callable[..., list[Array]]:
-        return jax.jit(functools.partial(interpret, sums.for_lanes, _same, self.jaxpr))
-
-
-def _same(constant: Any) -> Any:
-    return constant
+    precise: Functions  # for local methods, which work in float64
+    grid: np.dtype  # the precision of the search, and so of every design
+    is_exact: tuple[bool, ...]  # which leaves of the tables and arguments are in `Model.exact`
+    has_rounded_data: bool  # some were in float32 already, and may stand for other numbers
+    varies: tuple[bool, ...]  # which captured values are traced, not constants
+    batches: bool  # whether `jax.vmap` can map it
+    mode: Mode = Mode.NONE  # for the Jacobian in the real variables
 
 
 @register
@@ -53,84 +50,131 @@ class Model:
     arguments: list[Array]
     captured: list[Array]
     tolerance: Array
-    varies: tuple[bool, ...] = static()  # which captured values are traced, not constants
-    traced_objective: Traced = static()
-    traced_constraints: Traced = static()
+    exact: Array | None  # what float32 rounds off the data: as bits, or in float64 once `precise`
+    functions: Functions = static()
+    traits: Traits = static()
     layout: Layout = static()
     maximize: bool = static()
-    forward: bool = static(default=True)  # whether JAX can differentiate it in that mode
-    reverse: bool = static(default=True)
 
     @classmethod
-    def of(cls, problem: Problem, args: Arguments) -> "Model":
+    def of(cls, instance: Instance) -> "Model":
+        problem = instance.problem
         space = Space.of(problem.variables)
-        layouts = []
-
-        def objective(x: PyTree, args: Arguments) -> list[Array]:
-            value = call("objective", problem.objective, x, args.restore())
-            return [(-value if problem.maximize else value)[None]]
-
-        def constraints(x: PyTree, args: Arguments) -> list[Array]:
-            roles = ("inequalities", "equalities")
-            values = [call(role, getattr(problem, role), x, args.restore()) for role in roles]
-            layouts.append(Layout.of(*values))
-            return [leaf.ravel() for leaf in jax.tree.leaves(values)]
-
-        x = jax.eval_shape(lambda space: space.decode(space.low), shapes_of(space))
-        first, second = (jax.make_jaxpr(f)(x, shapes_of(args)) for f in (objective, constraints))
-        captured = [*first.consts, *second.consts]
+        tracing = Tracing(instance, space)
+        layout = tracing.layout
+        varies = tuple(map(is_traced, tracing.captured))
+        data = jax.tree.leaves((space.variables, instance.numbers))
+        inexact = [leaf for leaf, exact in zip(data, instance.is_exact, strict=True) if not exact]
+        inexact += itertools.compress(tracing.captured, varies)
+        traits = Traits(
+            precise=tracing.functions,
+            grid=float_type(),
+            is_exact=instance.is_exact,
+            has_rounded_data=any(jax.typeof(leaf).dtype == np.float32 for leaf in inexact),
+            varies=varies,
+            batches=True,
+        )
         model = cls(
             space=space,
-            arguments=args.numbers,
-            captured=[jnp.asarray(value) for value in captured],
-            tolerance=layouts[0].tolerances(
-                problem.inequality_tolerance, problem.equality_tolerance
-            ),
-            varies=tuple(map(is_traced, captured)),
-            traced_objective=Traced(first.jaxpr, slice(len(first.consts))),
-            traced_constraints=Traced(second.jaxpr, slice(len(first.consts), None)),
-            layout=layouts[0],
+            arguments=instance.numbers,
+            captured=[jnp.asarray(value) for value in tracing.captured],
+            tolerance=layout.tolerances(problem.inequality_tolerance, problem.equality_tolerance),
+            exact=instance.exact_bits if layout.size else None,
+            functions=tracing.functions,
+            traits=traits,
+            layout=layout,
             maximize=problem.maximize,
         )
-        return _with_derivative_modes(model)
+        model = model._with_traits(batches=_batches(model))
+        with float64_mode():
+            if traits.grid == np.float32:
+                model = model._with_traits(precise=tracing.in_float64())
+            model = model._with_traits(mode=_jacobian_mode(model))
+        instance.note_traced()
+        return model
 
-    def inputs(self, traced: Traced, x: PyTree) -> tuple[Any, ...]:
-        return self.captured[traced.captured], *jax.tree.leaves(x), *self.arguments
+    def _with_traits(self, **found: Any) -> "Model":
+        return dataclasses.replace(self, traits=dataclasses.replace(self.traits, **found))
 
-    def objective(self, position: Array) -> Array:
-        """For use in the lanes of a swarm, like `constraints`."""
-        traced = self.traced_objective
-        return traced.for_lanes(*self.inputs(traced, self.space.decode(position)))[0][0]
+    def precise(self) -> "Model":
+        """The same model in float64, with the data as the search has it."""
+        exact = None if self.exact is None else from_bits(self.exact)
+        return dataclasses.replace(widened(self), exact=exact, functions=self.traits.precise)
+
+    def unrounded(self, wanted: Array) -> "Model":
+        """Of a `precise` model: if `wanted`, with the tables and arguments as they were given."""
+        assert self.exact is not None
+        data, structure = jax.tree.flatten((self.space.variables, self.arguments))
+        end = 0
+        for i in np.flatnonzero(self.traits.is_exact):
+            begin, end = end, end + data[i].size
+            data[i] = jnp.where(wanted, self.exact[begin:end].reshape(data[i].shape), data[i])
+        variables, arguments = jax.tree.unflatten(structure, data)
+        space = dataclasses.replace(self.space, variables=variables)
+        return dataclasses.replace(self, space=space, arguments=arguments)
+
+    def _call(self, traced: Traced, x: PyTree, lanes: bool = False) -> list[Array]:
+        return traced(self.captured, *jax.tree.leaves(x), *self.arguments, lanes=lanes)
+
+    def objective(self, position: Array) -> list[Array]:
+        """For the lanes of a swarm: the objective, then the constraints of its `Evaluation`."""
+        return self._call(self.functions.objective, self.space.decode(position), lanes=True)
 
     def constraints(self, position: Array) -> list[Array]:
-        """One flat array for each leaf that the user returned."""
-        traced = self.traced_constraints
-        return traced.for_lanes(*self.inputs(traced, self.space.decode(position)))
+        """For the lanes of a swarm: what the separate constraint functions return."""
+        return self._call(self.functions.constraints, self.space.decode(position), lanes=True)
 
     def values(self, position: Array, reals: Array | None = None) -> Array:
         """The objective of one design, followed by every constraint."""
         x = self.space.decode(position, reals)
-        both = (self.traced_objective, self.traced_constraints)
-        return jnp.concatenate([row for t in both for row in t.for_one_design(*self.inputs(t, x))])
+        objective, *simulated = self._call(self.functions.objective, x)
+        limits = self.functions.arranged(self._call(self.functions.constraints, x), simulated)
+        return jnp.concatenate([objective, *limits], dtype=position.dtype)
+
+    def outputs(self, position: Array, reals: Array | None = None) -> PyTree:
+        shapes, structure = jax.tree.flatten(self.functions.output_shapes)
+        if not shapes:
+            return jax.tree.unflatten(structure, [])
+        found = self._call(self.functions.outputs, self.space.decode(position, reals))
+        types = (shape.dtype for shape in shapes)
+        return jax.tree.unflatten(structure, map(lax.convert_element_type, found, types))
+
+    @property
+    def uncertain(self) -> np.ndarray:
+        """The constraints that are computed in float32, or may be, even by the `precise` model."""
+        precise = self.traits.precise
+        separate, simulated = (
+            [self.traits.grid == np.float32 and (part.calls_back or not part.in_float64)]
+            * part.count
+            for part in (precise.constraints, precise.objective)
+        )
+        flags = np.array(precise.arranged(separate, simulated), bool)
+        return np.repeat(flags, [math.prod(shape) for shape in self.layout.shapes])
+
+    def with_leaves(self, changed: Mapping[int, Array]) -> "Model":
+        """With other values for the leaves of those numbers."""
+        leaves, structure = jax.tree.flatten(self)
+        return jax.tree.unflatten(structure, [changed.get(i, x) for i, x in enumerate(leaves)])
 
 
-def _with_derivative_modes(model: Model) -> Model:
-    """Find out which derivatives JAX can take: loops, callbacks and custom rules limit them."""
+def _batches(model: Model) -> bool:
+    """A callback may lack a `vmap_method`, and a foreign function a rule."""
+    parts = (model.functions.objective, model.functions.constraints)
+    if all(is_plain(part.jaxpr) for part in parts):
+        return True
 
-    def works(jacobian: Callable[..., Any]) -> bool:
-        def slopes(model: Model) -> Any:
-            position = model.space.low
-            return jacobian(lambda reals: model.values(position, reals))(
-                model.space.reals(position)
-            )
+    def mapped(model: Model) -> Array:
+        return jax.vmap(model.values)(jnp.stack([model.space.low] * 2))
 
-        try:
-            found = primitives(jax.make_jaxpr(slopes)(shapes_of(model)).jaxpr)
-        except Exception:  # JAX raises a different type for each missing rule
-            return False
-        return not found & {"custom_lin", "raise_custom_vjp_error_on_jvp"}
+    return can_trace(mapped, model)
 
-    used = {*primitives(model.traced_objective.jaxpr), *primitives(model.traced_constraints.jaxpr)}
-    forward = works(jax.jacfwd)
-    reverse = (forward and "while" not in used) or works(jax.jacrev)
-    return dataclasses.replace(model, forward=forward, reverse=reverse)
+
+def _jacobian_mode(model: Model) -> Mode:
+    def jacobian(mode: Mode, model: Model) -> Array:
+        model = model.precise()
+        position = model.space.low
+        values = functools.partial(model.values, position)
+        return mode.jacobian(values)(model.space.reals(position))
+
+    size = model.space.real_count
+    return best_mode(jacobian, size, model.layout.size + 1, model) if size else Mode.FORWARD

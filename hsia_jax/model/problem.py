@@ -24,6 +24,11 @@ def named_variables(variables: PyTree) -> list[tuple[str, Variable]]:
     return [(path_name(path, "x"), variable) for path, variable in leaves]
 
 
+def without_bounds(variables: PyTree) -> PyTree:
+    """Copies that hold only their tables, which is all that decoding needs."""
+    return jax.tree.map(lambda variable: variable.without_bounds(), variables, is_leaf=is_variable)
+
+
 def check_variables(variables: PyTree) -> None:
     named = named_variables(variables)
     if not named:
@@ -57,6 +62,12 @@ class _ByIdentity:
     def __call__(self, x: Any, args: Any) -> Any:
         return self.__wrapped__(x, args)
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _ByIdentity) and other.__wrapped__ is self.__wrapped__
+
+    def __hash__(self) -> int:
+        return id(self.__wrapped__)
+
 
 def _check_function(role: str, function: Any) -> Function | None:
     if function is None and role != "objective":
@@ -81,7 +92,7 @@ class Problem:
     Args:
         variables: any pytree of `Real`, `Integer`, `Binary`, `Discrete` and `Choice`. The design
             `x` has the same structure.
-        objective: returns a scalar.
+        objective: returns a scalar, or an `Evaluation` that holds constraints and outputs too.
         inequalities, equalities: return any pytree of arrays. Dict keys name the constraints.
         maximize: look for the greatest objective instead.
         inequality_tolerance, equality_tolerance: how far a constraint may miss and still count

@@ -13,7 +13,7 @@ from jax import Array
 
 from ..xla.lanes import clip
 from ..xla.tracers import is_traced
-from .problem import is_variable, named_variables
+from .problem import is_variable, named_variables, without_bounds
 from .pytree import PyTree, float_type, register
 from .variables import Variable
 
@@ -42,8 +42,7 @@ class Space:
             for side in (0, 1)
         )
         # Each number is an operand of the compiled loops, so the bounds are kept only once.
-        variables = jax.tree.map(lambda v: v.without_bounds(), variables, is_leaf=is_variable)
-        return cls(variables, low.astype(float_type()), high.astype(float_type()))
+        return cls(without_bounds(variables), low.astype(float_type()), high.astype(float_type()))
 
     def parts(self) -> Iterator[tuple[str, Variable, slice]]:
         """Each variable's name, definition and coordinates."""

@@ -1,19 +1,18 @@
-"""Tracing the user's functions once, with errors that say what to change."""
+"""Calling the user's functions on traced values, with errors that say what to change."""
 
 import contextlib
-import dataclasses
 import inspect
-import pickle
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .evaluation import Evaluation
 from .problem import Function
-from .pytree import PyTree, float_type, path_name, register, static
+from .pytree import PyTree, float_type, path_name
 
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -21,55 +20,9 @@ _UNTRACEABLE = (
     jax.errors.TracerIntegerConversionError,
     jax.errors.NonConcreteBooleanIndexError,
 )
-_NUMERIC = (jax.Array, np.ndarray, np.number, np.bool_, bool, int, float)
-
-
-@dataclasses.dataclass(frozen=True)
-class _Constant:
-    """A leaf of `args` that is not a number. It is compared by what it holds when it is passed."""
-
-    identity: Any
-    value: Any = dataclasses.field(compare=False)
-
-    @classmethod
-    def of(cls, value: Any) -> "_Constant":
-        by_value = type(value).__hash__ not in (None, object.__hash__)
-        try:
-            if by_value or inspect.isroutine(value) or inspect.isclass(value):
-                hash(value)
-                return cls(value, value)
-            return cls(pickle.dumps(value), value)  # a snapshot, which is never loaded
-        except (AttributeError, TypeError, pickle.PicklingError):
-            return cls(value if inspect.ismodule(value) else object(), value)
-
-
-@register
-@dataclasses.dataclass(frozen=True, eq=False)
-class Arguments:
-    """The user's `args`, with numbers traced and everything else, such as strings, static."""
-
-    numbers: list[Any]
-    constants: tuple[_Constant | None, ...] = static()
-    structure: Any = static()
-
-    @classmethod
-    def of(cls, args: PyTree) -> "Arguments":
-        leaves, structure = jax.tree.flatten(args)
-        # A modulus written as 210_000_000_000 is a quantity, and does not fit JAX's integers.
-        leaves = [float(x) if type(x) is int and abs(x) >= 2**31 else x for x in leaves]
-        numeric = [
-            isinstance(leaf, _NUMERIC)
-            and getattr(getattr(leaf, "dtype", 0), "kind", "f") in "biufcV"
-            for leaf in leaves
-        ]
-        pairs = list(zip(leaves, numeric, strict=True))
-        constants = tuple(None if number else _Constant.of(leaf) for leaf, number in pairs)
-        return cls([leaf for leaf, number in pairs if number], constants, structure)
-
-    def restore(self) -> PyTree:
-        numbers = iter(self.numbers)
-        leaves = [next(numbers) if c is None else c.value for c in self.constants]
-        return self.structure.unflatten(leaves)
+T = TypeVar("T")
+_MOST_INTS = 16  # to try one by one, at a trace each
+NUMERIC = (jax.Array, np.ndarray, np.number, np.bool_, bool, int, float)
 
 
 def call(role: str, function: Function | None, x: PyTree, args: PyTree) -> PyTree:
@@ -79,7 +32,9 @@ def call(role: str, function: Function | None, x: PyTree, args: PyTree) -> PyTre
     name = f"The {role} function `{getattr(function, '__name__', type(function).__name__)}`"
     _check_signature(name, function)
     try:
-        returned = _call_with_floats(function, x, args)
+        # By default a GPU multiplies float32 matrices with only three digits.
+        with jax.default_matmul_precision("highest"):
+            returned = function(x, args)
     except _UNTRACEABLE as error:
         raise TypeError(
             f"{name} cannot be traced by JAX: {str(error).splitlines()[0]}\n"
@@ -90,21 +45,28 @@ def call(role: str, function: Function | None, x: PyTree, args: PyTree) -> PyTre
         hint = " No `args` were passed." if args is None else ""
         error.add_note(f"{name} raised this when called as f(x, args) with JAX tracers.{hint}")
         raise
-    return (
-        _check_objective(name, returned) if role == "objective" else _check_limits(name, returned)
-    )
+    return (_check_evaluation if role == "objective" else _check_limits)(name, returned)
 
 
-def _call_with_floats(function: Function, x: PyTree, args: PyTree) -> PyTree:
-    """Pass Python ints as floats, since int32 products overflow, unless the model needs ints."""
+def with_ints_as_floats(attempt: Callable[[set[int]], T], numbers: Sequence[Any]) -> T:
+    """Pass the Python ints in `args` as floats, since int32 products overflow silently.
 
-    def is_python_int(leaf: Any) -> bool:
-        return getattr(leaf, "weak_type", False) and jnp.issubdtype(leaf.dtype, jnp.integer)
-
-    if any(map(is_python_int, jax.tree.leaves(args))):
-        with contextlib.suppress(Exception):  # an index or a loop count fails, and is tried again
-            return function(x, jax.tree.map(lambda a: a * 1.0 if is_python_int(a) else a, args))
-    return function(x, args)
+    `attempt` gets the places of those to convert. An index, a count or a seed makes it fail, and
+    is then left as it is.
+    """
+    ints = [
+        i for i, x in enumerate(numbers) if x.weak_type and jnp.issubdtype(x.dtype, jnp.integer)
+    ]
+    if ints:
+        with contextlib.suppress(Exception):
+            return attempt(set(ints))
+    converted: set[int] = set()
+    found = attempt(converted)
+    for i in ints if 1 < len(ints) <= _MOST_INTS else ():
+        with contextlib.suppress(Exception):
+            found = attempt(converted | {i})
+            converted.add(i)
+    return found
 
 
 def _check_signature(name: str, function: Callable[..., Any]) -> None:
@@ -122,19 +84,42 @@ def _check_signature(name: str, function: Callable[..., Any]) -> None:
 
 
 def _as_array(name: str, value: Any) -> Array:
-    if not isinstance(value, _NUMERIC) or jnp.iscomplexobj(value):
+    if not isinstance(value, NUMERIC) or jnp.iscomplexobj(value):
         raise TypeError(f"{name} returned {value!r}. Return real numbers.")
     return jnp.asarray(value)
 
 
 def _check_objective(name: str, value: Any) -> Array:
-    if not isinstance(value, _NUMERIC) or np.shape(value) != ():
+    if not isinstance(value, NUMERIC) or np.shape(value) != ():
         found = f"shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
         raise ValueError(
             f"{name} must return a scalar, but returned {found}. "
-            "Return one number, for example with jnp.sum."
+            "Return one number, for example with jnp.sum, or a hsia_jax.Evaluation."
         )
     return _as_array(name, value).astype(float_type())
+
+
+def _check_evaluation(name: str, returned: Any) -> Evaluation:
+    if not isinstance(returned, Evaluation):
+        return Evaluation(_check_objective(name, returned))
+
+    def check_output(path: tuple[Any, ...], value: Any) -> Array:
+        if not isinstance(value, NUMERIC):
+            raise TypeError(
+                f"{name} returned {value!r} for the output '{path_name(path, 'outputs')}'. "
+                "Outputs are numbers or arrays: return an index in place of a label."
+            )
+        return jnp.asarray(value)
+
+    def check_limits(values: PyTree) -> PyTree:
+        return None if values is None else _check_limits(name, values)
+
+    return Evaluation(
+        objective=_check_objective(name, returned.objective),
+        inequalities=check_limits(returned.inequalities),
+        equalities=check_limits(returned.equalities),
+        outputs=jax.tree.map_with_path(check_output, returned.outputs),
+    )
 
 
 def _check_limits(name: str, values: PyTree) -> PyTree:

@@ -12,10 +12,10 @@ from matplotlib.patches import Patch
 
 from .. import Choice, Discrete, Problem, Result, State
 from ..local.feasibility import Limits
+from ..model.instance import Instance
 from ..model.model import Model
 from ..model.pytree import PyTree
 from ..model.space import Space
-from ..model.tracing import Arguments
 from .style import BLUE, GREY, ORANGE, axes_for, legend_above, require_one
 
 _CELLS = 300
@@ -52,9 +52,9 @@ class _Axis:
 
 
 @jax.jit
-@functools.partial(jax.vmap, in_axes=(None, None, 0))
-def _evaluate(problem: Problem, args: Arguments, position: Array) -> tuple[Array, Array]:
-    model = Model.of(problem, args)
+@functools.partial(jax.vmap, in_axes=(None, 0))
+def _evaluate(instance: Instance, position: Array) -> tuple[Array, Array]:
+    model = Model.of(instance)
     values = model.values(position)
     return values[0], Limits.of(model).excess(values[1:])
 
@@ -86,7 +86,7 @@ def region(
     grid = np.tile(np.asarray(result._position), (len(up.grid), len(across.grid), 1))
     grid[..., across.index], grid[..., up.index] = np.meshgrid(across.grid, up.grid)
     objective, excess = jax.device_get(
-        _evaluate(problem, Arguments.of(args), grid.reshape(-1, len(names)))
+        _evaluate(Instance.of(problem, args), grid.reshape(-1, len(names)))
     )
     objective = np.ma.masked_invalid(
         objective.reshape(grid.shape[:2]) * (-1 if problem.maximize else 1)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..model.pytree import PyTree
 from .fields import DesignFields, ResultFields
-from .labels import decimal
+from .labels import decimal, output_columns
 from .status import Status
 
 _MOST_NAMES = 8
@@ -59,12 +59,16 @@ def result_columns(result: ResultFields) -> dict[str, np.ndarray]:
     constraints = labels.constraint_columns(result.inequalities, result.equalities)
     for (name, value), is_equality in zip(constraints, labels.layout.is_equality, strict=True):
         more[f"{'equalities' if is_equality else 'inequalities'}.{name}"] = value
+    for name, value in output_columns(result.outputs, np.ndim(result.objective)):
+        more[f"outputs.{name}"] = value
     return design_columns(result, more)
 
 
 def _plain(value: Any) -> Any:
     if isinstance(value, list):
         return [_plain(element) for element in value]
+    if isinstance(value, complex):
+        return {"real": _plain(value.real), "imag": _plain(value.imag)}
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
@@ -88,6 +92,7 @@ def to_dict(result: ResultFields) -> dict[str, Any]:
         "violation": result.violation,
         "inequalities": result.inequalities,
         "equalities": result.equalities,
+        "outputs": result.outputs,
         "multipliers": result.multipliers,
         "differentiable": result.differentiable,
         "evaluations": np.asarray(result.evaluations).astype(np.int64),

@@ -44,6 +44,7 @@ class ResultFields(DesignFields):
     violation: Array
     inequalities: PyTree
     equalities: PyTree
+    outputs: PyTree
     status: Array
     evaluations: Array
     multipliers: Multipliers

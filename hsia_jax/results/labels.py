@@ -84,6 +84,12 @@ class Labels:
             yield from _elements(name, shape, decimal(leaf))
 
 
+def output_columns(outputs: PyTree, batch_axes: int) -> Iterator[tuple[str, np.ndarray]]:
+    for path, leaf in jax.tree.leaves_with_path(outputs):
+        name = path_name(path, "output")
+        yield from _elements(name, np.shape(leaf)[batch_axes:], decimal(leaf))
+
+
 def decimal(numbers: Any) -> np.ndarray:
     """Float64 numbers that print as the originals do: float32's 0.283 stays 0.283."""
     numbers = np.asarray(numbers)

@@ -4,16 +4,20 @@ import textwrap
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
+from ..model.pytree import PyTree, path_name
 from . import export
 from .export import abridged
 from .fields import ResultFields
+from .labels import output_columns
 from .status import Status
 
 _MOST_ROWS = 40
 _MOST_BATCH_ROWS = 10
 _MOST_COLUMNS = 12
+_MOST_ELEMENTS = 6  # of an output that is listed in full
 
 
 def _cell(value: Any) -> str:
@@ -54,6 +58,20 @@ def _constraint_table(result: ResultFields) -> str:
     return f"{table(header, rows)}\n... and {count - len(rows):,} more; to_dict() has them all"
 
 
+def _output_table(outputs: PyTree) -> str:
+    """A large array gets one row, with its range."""
+    rows: list[tuple[str, Any]] = []
+    for path, leaf in jax.tree.leaves_with_path(outputs):
+        name = path_name(path, "output")
+        if np.size(leaf) <= _MOST_ELEMENTS:
+            rows += output_columns({name: leaf}, 0)
+            continue
+        name, sizes = (f"|{name}|", np.abs(leaf)) if np.iscomplexobj(leaf) else (name, leaf)
+        extent = f"{_cell(np.min(np.asarray(sizes)))} to {_cell(np.max(np.asarray(sizes)))}"
+        rows.append((f"{name} ({' x '.join(map(str, np.shape(leaf)))})", extent))
+    return table(["output", "value"], abridged(rows, _MOST_ROWS, ("...", "...")))
+
+
 def single_report(result: ResultFields) -> str:
     status = Status(int(result.status))
     labels = result._labels
@@ -70,6 +88,8 @@ def single_report(result: ResultFields) -> str:
     parts = [heading, table(["variable", "value"], variables)]
     if labels.layout.size:
         parts.append(_constraint_table(result))
+    if jax.tree.leaves(result.outputs):
+        parts.append(_output_table(result.outputs))
     return "\n\n".join(parts)
 
 

@@ -45,7 +45,8 @@ class Result(ResultFields):
     Attributes:
         x: the design, as the model sees it.
         objective, inequalities, equalities: the problem's functions at `x`.
-        feasible: whether every constraint is met, with rounding error counted against it.
+        outputs: those of the objective's `Evaluation` at `x`, or None.
+        feasible: whether every constraint is met, judged in float64.
         violation: the sum of the amounts by which the constraints exceed their tolerances.
         status: a `Status` code; `message` explains it.
         evaluations: of the model, in all swarms, with retries and derivatives. It is a float,

@@ -29,7 +29,8 @@ _MESSAGES = {
         "constraints, widen the bounds, or search longer with more `steps`."
     ),
     Status.ROUNDING: (
-        "Rounding error is too large to tell whether the constraints are met. Use float64, with "
+        "The constraints are met up to rounding, but no float32 numbers were found that meet them "
+        "in full. Use float64, with "
         "jax.config.update('jax_enable_x64', True), or give those constraints a larger tolerance."
     ),
     Status.UNDEFINED: (

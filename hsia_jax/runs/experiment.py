@@ -13,9 +13,9 @@ from jax.sharding import Mesh
 
 from ..checkpoints.identity import describe_search, versions
 from ..execution.threads import call_at_once, cut, join
+from ..model.instance import Instance
 from ..model.problem import Problem
 from ..model.pytree import PyTree, check_size
-from ..model.tracing import Arguments
 from ..results.report import table
 from ..results.result import Result
 from ..solver.options import Options, completed
@@ -107,13 +107,13 @@ def experiment(
     """
     options = Options.of(problem, method, swarms, steps, start, target is not None, mesh)
     keys = jax.random.split(check_key(key), check_size("runs", runs))
-    arguments = Arguments.of(args)
-    model, filled = completed.eval_shape(problem, arguments, options)
-    options = dataclasses.replace(options, swarms=filled.swarms, steps=filled.steps)
+    instance = Instance.of(problem, args)
+    model, filled = completed.eval_shape(instance, options)
+    options = options.with_budget(**filled.budget)
     options.footprint(model).check(runs * options.swarms)
     sign = -1 if problem.maximize else 1
     threshold = None if target is None else sign * target + atol + rtol * abs(target)
-    results, reached = _solve_in_threads(problem, keys, arguments, options, threshold)
+    results, reached = _solve_in_threads(instance, keys, options, threshold)
     record = describe_search(problem, key, args, dataclasses.replace(options, history=False))
     record |= {"runs": runs, "target": target, "rtol": rtol, "atol": atol}
     record |= {"versions": versions(), "device": jax.devices()[0].device_kind}
@@ -126,23 +126,23 @@ def experiment(
 
 
 def _solve_in_threads(
-    problem: Problem, keys: Array, args: Arguments, options: Options, threshold: float | None
+    instance: Instance, keys: Array, options: Options, threshold: float | None
 ) -> tuple[Result, Array]:
     if (threads := options.threads(len(keys))) == 1:
-        return _solve_all(problem, keys, args, options, threshold)
-    calls = [(problem, part, args, options, threshold) for part in cut(keys, threads)]
+        return _solve_all(instance, keys, options, threshold)
+    calls = [(instance, part, options, threshold) for part in cut(keys, threads)]
     return join(call_at_once(_solve_all, calls), len(keys))
 
 
 @jax.jit
-@functools.partial(jax.vmap, in_axes=(None, 0, None, None, None))
+@functools.partial(jax.vmap, in_axes=(None, 0, None, None))
 def _solve_all(
-    problem: Problem, key: PRNGKey, args: Arguments, options: Options, threshold: Array | None
+    instance: Instance, key: PRNGKey, options: Options, threshold: Array | None
 ) -> tuple[Result, Array]:
     """Also the evaluations after the first step that met the threshold, or else after polish."""
-    result = solve_with(problem, key, args, options)
+    result = solve_with(instance, key, options)
     if result.history is None or threshold is None:
         return result, result.evaluations
-    met = (-1 if problem.maximize else 1) * result.history.best <= threshold
+    met = (-1 if instance.problem.maximize else 1) * result.history.best <= threshold
     spent = jnp.min(jnp.where(met, result.history.evaluations, result.evaluations))
     return dataclasses.replace(result, history=None), spent

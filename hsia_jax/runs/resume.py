@@ -1,6 +1,5 @@
 """The state of a `run` in a checkpoint."""
 
-import dataclasses
 import os
 from typing import Any
 
@@ -8,15 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from chex import PRNGKey
-from jax import Array
+from jax import Array, lax
 
 from ..checkpoints.file import Checkpoint, named
 from ..checkpoints.identity import describe_search
+from ..model.instance import Instance
 from ..model.model import Model
-from ..model.problem import Problem
 from ..model.pytree import PyTree
-from ..model.rounding import values_and_errors
-from ..model.tracing import Arguments
 from ..solver.options import Options
 from ..solver.state import State, begin
 from .stopping import Stop
@@ -25,28 +22,42 @@ _SAMPLES = 16
 
 
 @jax.jit
-def _sample(problem: Problem, args: Arguments) -> tuple[Array, Array]:
-    """The model's values at some arbitrary designs, which tell it from another, and their error."""
-    model = Model.of(problem, args)
-    space = model.space
-    fractions = np.arange(1, _SAMPLES * space.size + 1).reshape(_SAMPLES, -1) ** 2 * 0.618 % 1
-    positions = space.low + fractions.astype(space.low.dtype) * (space.high - space.low)
-    positions = jnp.where(space.whole, jnp.rint(positions), positions)
-    return jax.vmap(lambda x: values_and_errors(model, x, space.reals(x)))(positions)
+def _sample(instance: Instance) -> Array:
+    """The model's values at some arbitrary designs, which tell it from another."""
+    model = Model.of(instance)
+    low, high = model.space.low[None], model.space.high[None]
+    fractions = np.arange(1, _SAMPLES * low.size + 1).reshape(_SAMPLES, -1) ** 2 * 0.618 % 1
+    positions = low + fractions.astype(low.dtype) * (high - low)
+    positions = jnp.where(model.space.whole[None], jnp.rint(positions), positions)
+    return lax.map(model.values, positions)
+
+
+def _agree(stored: np.ndarray, sample: np.ndarray) -> bool:
+    """Whether two samples differ by no more than another machine's rounding would make them."""
+    if stored.shape != sample.shape:
+        return False
+    sizes = np.abs(np.nan_to_num([stored, sample], posinf=0, neginf=0)).max(0)
+    allowed = 1e-4 * (sizes + np.median(sizes, 0))
+    # A constraint that is zero by algebra holds nothing but the rounding of the others' terms.
+    rounding = 64 * np.finfo(sample.dtype).eps * sizes.max(1, keepdims=True)
+    is_noise = np.all(sizes <= rounding, 0) & (np.arange(sample.shape[1]) > 0)
+    return np.allclose(stored, sample, 0, np.where(is_noise, 2 * rounding, allowed), equal_nan=True)
 
 
 class RunCheckpoint:
     def __init__(
         self,
         path: str | os.PathLike[str],
-        problem: Problem,
+        instance: Instance,
         key: PRNGKey,
         args: PyTree,
         options: Options,
     ) -> None:
-        self.file = Checkpoint(path, "run", describe_search(problem, key, args, options))
-        self.call = (problem, key, Arguments.of(args), options)
-        self.sample, self.errors = jax.device_get(_sample(problem, Arguments.of(args)))
+        self.file = Checkpoint(path, "run", describe_search(instance.problem, key, args, options))
+        self.instance = instance
+        self.key = key
+        self.options = options
+        self.sample = np.asarray(_sample(instance))
 
     @staticmethod
     def _contents(state: State) -> dict[str, Any]:
@@ -54,23 +65,19 @@ class RunCheckpoint:
 
     def save(self, state: State, stop: Stop) -> None:
         extras = {"sample": self.sample, "record": np.array(stop.record, float)}
-        budget = {"swarms": state._options.swarms, "steps": state._options.steps}
-        self.file.save(named(self._contents(state)) | extras, budget)
+        self.file.save(named(self._contents(state)) | extras, state._options.budget)
 
     def load(self, stop: Stop) -> State | None:
         if (stored := self.file.load()) is None:
             return None
         arrays, budget = stored
-        sample = arrays.get("sample", np.zeros(0))
-        if sample.shape != self.sample.shape or not np.allclose(
-            sample, self.sample, 1e-4, 16 * self.errors, equal_nan=True
-        ):
+        if not _agree(arrays.get("sample", np.zeros(0)), self.sample):
             raise self.file.refusal(
                 "belongs to another objective or other constraints", "Undo the change"
             )
         # The stored budget holds, because the default may differ between releases.
-        options = dataclasses.replace(self.call[-1], **budget)
-        like = self._contents(begin.eval_shape(*self.call[:-1], options)) | {"record": np.zeros(3)}
-        contents = self.file.restore(like, arrays)
+        options = self.options.with_budget(**budget)
+        like = self._contents(begin.eval_shape(self.instance, self.key, options))
+        contents = self.file.restore(like | {"record": np.zeros(3)}, arrays)
         stop.record = tuple(contents["record"].tolist())
         return State(contents["step"], contents["swarm"], contents["history"], options)

@@ -14,9 +14,9 @@ from chex import PRNGKey
 from jax import Array
 from jax.sharding import Mesh
 
+from ..model.instance import Instance
 from ..model.problem import Problem
 from ..model.pytree import PyTree, check_size
-from ..model.tracing import Arguments
 from ..results.result import Result
 from ..results.status import Status
 from ..solver.options import Options
@@ -72,12 +72,12 @@ def run(
         raise ValueError("`run` drives one process. With a mesh that spans several, use `solve`.")
     every = check_size("checkpoint_every", checkpoint_every)
     stop = Stop(problem.maximize, target, stagnation, time_limit, callback)
-    arguments = Arguments.of(args)
+    instance = Instance.of(problem, args)
 
-    file = None if checkpoint is None else RunCheckpoint(checkpoint, problem, key, args, options)
+    file = None if checkpoint is None else RunCheckpoint(checkpoint, instance, key, args, options)
     state = file.load(stop) if file else None
     if state is None:
-        state = begin(problem, key, arguments, options)
+        state = begin(instance, key, options)
         if file:
             file.save(state, stop)
 
@@ -91,7 +91,7 @@ def run(
             ends = [step + chunk, options.steps, _next_multiple(step, every) if file else math.inf]
             last = int(min(*ends, _next_multiple(step, CHECK_EVERY) if stop.watches else math.inf))
             tick = time.monotonic()
-            state = advance(problem, state, arguments, np.int32(last))
+            state = advance(instance, state, np.int32(last))
             now = _progress(problem, state, began)
             pace = (last - step) / max(time.monotonic() - tick, 1e-6)
             chunk = max(min(int(pace * _CHUNK_SECONDS), 4 * chunk), 1)
@@ -100,12 +100,12 @@ def run(
             reason = stop.reason(now)
             if file and (reason or step % every == 0 or step == options.steps):
                 file.save(state, stop)
-        result = jax.block_until_ready(conclude(problem, state, arguments))
+        result = jax.block_until_ready(conclude(instance, state))
     except KeyboardInterrupt:
         if file:
             file.save(state, stop)
         reason = Status.INTERRUPTED
-        result = conclude(problem, state, arguments)
+        result = conclude(instance, state)
     finally:
         bar.close()
     if reason is None:

@@ -27,14 +27,14 @@ _first_iterate = compiled(lambda value, limits: sqp.first_iterate(value, len(lim
 def _next_iterate(
     limits: Limits, reals: Reals, goal: sqp.Goal, state: sqp.Iterate, *found: Any
 ) -> sqp.Iterate:
-    new = Point.of(limits, reals._replace(value=state.trial), *found)
+    new = Point.of(limits, reals.at(state.trial), *found)
     return sqp.next_iterate(limits, reals, goal, state, new)
 
 
 @compiled
 def _judge(limits: Limits, reals: Reals, position: Any, values: Any) -> Solution:
     point = Point.of(limits, reals, values, jax.numpy.zeros((len(values), 0)))
-    return Solution.of(position, point, point.margins)
+    return Solution.of(position, point, point.noise[1:])
 
 
 class FiniteDifferences:
@@ -117,7 +117,7 @@ class FiniteDifferences:
                     visited.add(choices)
                     cutoff = float(best.values[0]) if best.violation == 0 else np.inf
                     found = self.solve_reals(x, sqp.Goal(cutoff=cutoff))
-                    if _improves(found, best):
+                    if _improves(found, best, np.finfo(float).eps):
                         best = found
                         failures = 0
             ends.append(best)

@@ -10,8 +10,9 @@ from jax import Array
 
 from ..execution.blocks import for_each_swarm
 from ..execution.designs import map_designs
+from ..local.diagnosis import diagnose
 from ..local.feasibility import Limits, Solution
-from ..local.sensitivity import ActiveSet, Change, diagnose, diagnosis_cost
+from ..local.sensitivity import ActiveSet, Change
 from ..local.sqp import Goal, solve_reals
 from ..model.model import Model
 from ..results.fields import History, Multipliers
@@ -21,7 +22,7 @@ from ..results.status import Status
 from ..swarm.state import Info
 from ..xla.fusion import choose
 from ..xla.lanes import least
-from .derivative import graft, only_if, with_derivative
+from .derivative import graft, only_if, outputs_with_derivative, with_derivative
 from .options import Options
 from .swarm_loop import FinalDesigns
 
@@ -54,7 +55,7 @@ def _no_worse_than(start: Solution, best: Solution) -> Solution:
 
 
 def _status(model: Model, best: Solution) -> Array:
-    blurred = jnp.all(Limits.of(model).excess(best.values[1:], -best.errors) == 0)
+    blurred = jnp.all(Limits.of(model).excess(best.values[1:], -best.noise[1:]) == 0)
     conditions = [~model.space.valid, best.violation == 0, best.violation == jnp.inf, blurred]
     statuses = [Status.INVALID_BOUNDS, Status.SUCCESS, Status.UNDEFINED, Status.ROUNDING]
     status = jnp.int32(Status.INFEASIBLE)
@@ -95,7 +96,7 @@ def _review(
     limits = Limits.of(model)
     constraints = best.values[1:]
     valid = model.space.valid
-    active, multipliers, differentiable = diagnose(model, best)
+    active, multipliers, differentiable, evaluations = diagnose(model, best)
     optimum = Change(model.space.reals(best.position), best.values, multipliers)
     violation = jnp.where(best.violation < jnp.inf, jnp.sum(limits.excess(constraints)), jnp.inf)
     facts = {
@@ -103,10 +104,12 @@ def _review(
         "violation": violation,
         "status": _status(model, best),
         "differentiable": valid & differentiable,
+        "outputs": (outputs := model.outputs(best.position)),
+        "evaluations": jnp.full((), evaluations + bool(jax.tree.leaves(outputs)), float),
         "_position": best.position,
         "_span": model.space.high - model.space.low,
-        "_broken": limits.excess(constraints, best.margins) > 0,
-        "_active": (multipliers > 0) | (constraints >= -(model.tolerance + 4 * best.errors)),
+        "_broken": limits.excess(constraints, limits.margins(best.noise)) > 0,
+        "_active": (multipliers > 0) | (constraints >= -(model.tolerance + 4 * best.noise[1:])),
     }
     return active, optimum, _shown(model, best.position, optimum), facts
 
@@ -127,11 +130,12 @@ def assemble(model: Model, options: Options, finals: FinalDesigns, history: Info
     feasible = facts["feasible"]
     optimum = with_derivative(model, position, active, feasible, optimum)
     shown = graft(shown, _shown(only_if(feasible, model), position, optimum))
+    outputs = outputs_with_derivative(model, position, optimum.reals, feasible, facts["outputs"])
+    facts |= {"outputs": outputs, "evaluations": evaluations + facts["evaluations"]}
     labels = Labels.of(model)
     return Result(
         **shown,
         **facts,
-        evaluations=evaluations + diagnosis_cost(model),
         swarms=Designs(*finals.shown, finals.solution.position, _labels=labels),
         history=None if history is None else _history(model, history),
         _labels=labels,

@@ -3,11 +3,12 @@
 import math
 
 from ..model.model import Model
-from ..xla.jaxprs import arithmetic
 
 SWARMS = 64  # with fewer, LLVM unrolls the loops over them in full and takes twice as long
 _MOST_OPERATIONS = 2**34  # in a default search: some seconds on one core
 _LEAST_STEPS = 100
+_MOVE = 20  # operations to move one variable
+_TRIES = 4
 
 
 def default_budget(model: Model, repairs: bool) -> tuple[int, int]:
@@ -23,8 +24,15 @@ def default_budget(model: Model, repairs: bool) -> tuple[int, int]:
         steps = min(max(80 * size, 400), 1500)
     else:
         steps = min(max(200 * size, 1000), 5000)
-    jaxprs = (model.traced_objective.jaxpr, model.traced_constraints.jaxpr)
-    cost = 20 * size + sum(map(arithmetic, jaxprs))
+    cost = _MOVE * size + model.functions.cost
     # A power of two, so that a small change to a model seldom changes its budget.
     affordable = 2 ** round(math.log2(_MOST_OPERATIONS / (32 * SWARMS * cost)))
     return SWARMS, int(min(steps, max(affordable, _LEAST_STEPS)))
+
+
+def default_tries(model: Model, repairs: bool) -> int:
+    """Redrawing a move pays only if all the draws cost little beside one run of the objective."""
+    screening = model.functions.constraints
+    draw = _MOVE * model.space.size + screening.cost
+    pays = screening.count and not repairs and model.functions.objective.cost > 4 * _TRIES * draw
+    return _TRIES if pays else 1

@@ -32,11 +32,12 @@ def search(task: Task, first: Array | int = 0) -> Found:
     """How the options's swarms end, if they are numbered from `first`."""
     model, words, options = task
     steps = options.steps
+    records = options.history
 
     def block(batch: Batch, shared: Any, _: None, index: Array) -> Found:
         method, words, start, first = shared
         swarm = swarm_loop.begin(batch, method, words, start, first + index)
-        history = swarm_loop.blank_history(steps, len(index)) if options.history else None
+        history = swarm_loop.blank_history(steps, len(index)) if records else None
         swarm, history = swarm_loop.advance(batch, method, swarm, history, 0, steps, steps=steps)
         return swarm_loop.conclude(batch, method, swarm), swarm_loop.transposed(history)
 

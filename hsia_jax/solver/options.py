@@ -1,5 +1,6 @@
 """A caller's options, checked and completed before anything is traced."""
 
+import copy
 import dataclasses
 from typing import Any
 
@@ -10,15 +11,15 @@ from jax.sharding import Mesh
 
 from ..execution.memory import Footprint
 from ..execution.threads import threads_for
+from ..model.instance import Instance
 from ..model.model import Model
 from ..model.problem import Problem
-from ..model.pytree import PyTree, check_size, float_type, register, static
+from ..model.pytree import PyTree, assign, check_size, float_type, register, static
 from ..model.start import encode_start
-from ..model.tracing import Arguments
 from ..swarm.adaptive import Adaptive
 from ..swarm.method import Method
 from ..xla.lanes import clip
-from .budget import SWARMS, default_budget
+from .budget import SWARMS, default_budget, default_tries
 from .swarm_loop import repairs
 
 _USUAL_STEPS = 400
@@ -68,7 +69,17 @@ class Options:
     def completed(self, model: Model) -> "Options":
         """With the default budget for this model in place of what the caller left open."""
         swarms, steps = default_budget(model, repairs(model, self.method))
-        return dataclasses.replace(self, swarms=self.swarms or swarms, steps=self.steps or steps)
+        tries = self.method.max_tries or default_tries(model, repairs(model, self.method))
+        return self.with_budget(self.swarms or swarms, self.steps or steps, tries)
+
+    def with_budget(self, swarms: int, steps: int, max_tries: int = 1) -> "Options":
+        method = copy.copy(self.method)
+        assign(method, max_tries=self.method.max_tries or max_tries)
+        return dataclasses.replace(self, method=method, swarms=swarms, steps=steps)
+
+    @property
+    def budget(self) -> dict[str, int]:
+        return {"swarms": self.swarms, "steps": self.steps, "max_tries": self.method.tries}
 
     def threads(self, instances: int = 1) -> int:
         """How many threads to share that many instances between."""
@@ -81,7 +92,9 @@ class Options:
             return None
         start = jnp.asarray(self.start, float)
         return clip(
-            jnp.where(model.space.whole, jnp.rint(start), start), model.space.low, model.space.high
+            jnp.where(model.space.whole[None], jnp.rint(start), start),
+            model.space.low[None],
+            model.space.high[None],
         )
 
     def footprint(self, model: Model, keeps_state: bool = False) -> Footprint:
@@ -103,6 +116,6 @@ class Options:
 
 
 @jax.jit
-def completed(problem: Problem, args: Arguments, options: Options) -> tuple[Model, Options]:
-    model = Model.of(problem, args)
+def completed(instance: Instance, options: Options) -> tuple[Model, Options]:
+    model = Model.of(instance)
     return model, options.completed(model)

@@ -6,10 +6,10 @@ from jax import lax
 from jax.sharding import Mesh
 
 from ..execution.threads import can_use_threads
+from ..model.instance import Instance
 from ..model.model import Model
 from ..model.problem import Problem
 from ..model.pytree import PyTree
-from ..model.tracing import Arguments
 from ..results.result import Result
 from ..swarm.method import Method
 from ..swarm.random import check_key, key_words
@@ -57,7 +57,7 @@ def solve(
     [9.0, 6.0]
     """
     options = Options.of(problem, method, swarms, steps, start, history, mesh)
-    inputs = (problem, check_key(key), Arguments.of(args))
+    inputs = (Instance.of(problem, args), check_key(key))
     # Inputs that are spread over several devices are left to them.
     countable = can_use_threads(mesh) and jax.local_device_count() == 1
     instances = count_instances((inputs, options)) if countable else 1
@@ -68,16 +68,14 @@ def solve(
     return _assemble(model, task.options, *search_in_threads(task, threads))
 
 
-def _model_and_task(
-    problem: Problem, key: PRNGKey, args: Arguments, options: Options
-) -> tuple[Model, Task]:
-    model = Model.of(problem, args)
+def _model_and_task(instance: Instance, key: PRNGKey, options: Options) -> tuple[Model, Task]:
+    model = Model.of(instance)
     return model, lax.stop_gradient(Task(model, key_words(key), options.completed(model)))
 
 
 @jax.jit
-def solve_with(problem: Problem, key: PRNGKey, args: Arguments, options: Options) -> Result:
-    model, task = _model_and_task(problem, key, args, options)
+def solve_with(instance: Instance, key: PRNGKey, options: Options) -> Result:
+    model, task = _model_and_task(instance, key, options)
     return assemble(model, task.options, *search(task))
 
 

@@ -13,10 +13,10 @@ from ..execution.blocks import BlockFunction, for_each_swarm
 from ..execution.memory import share_of
 from ..execution.threads import call_at_once, cut, join
 from ..model.batch import Batch
+from ..model.instance import Instance
 from ..model.model import Model
 from ..model.problem import Problem
 from ..model.pytree import PyTree, register
-from ..model.tracing import Arguments
 from ..results.result import Result
 from ..swarm.method import Method
 from ..swarm.random import check_key, key_words
@@ -81,17 +81,17 @@ def init(
     7.0
     """
     options = Options.of(problem, method, swarms, steps, start, False, mesh)
-    return begin(problem, check_key(key), Arguments.of(args), options)
+    return begin(Instance.of(problem, args), check_key(key), options)
 
 
 def step(problem: Problem, state: State, args: PyTree = None) -> tuple[State, Info]:
     """Move every particle once. Pass the `problem` and `args` that `init` was given."""
-    return _step(problem, _checked(state), Arguments.of(args))
+    return _step(Instance.of(problem, args), _checked(state))
 
 
 def finish(problem: Problem, state: State, args: PyTree = None) -> Result:
     """Polish and judge the swarms' best designs. After all the steps, this equals `solve`."""
-    return conclude(problem, _checked(state), Arguments.of(args))
+    return conclude(Instance.of(problem, args), _checked(state))
 
 
 def _checked(state: Any) -> State:
@@ -116,12 +116,12 @@ def _spread(function: BlockFunction, model: Model, options: Options, shared: Any
 
 
 @jax.jit
-def begin(problem: Problem, key: PRNGKey, args: Arguments, options: Options) -> State:
+def begin(instance: Instance, key: PRNGKey, options: Options) -> State:
     def block(batch: Batch, shared: Any, _: None, index: Array) -> Swarm:
         method, (words, start) = shared
         return transposed(swarm_loop.begin(batch, method, words, start, index))
 
-    model = Model.of(problem, args)
+    model = Model.of(instance)
     options = options.completed(model)
     swarm = _spread(block, model, options, (key_words(key), options.legal_start(model)), None)
     history = swarm_loop.blank_history(options.steps, options.swarms) if options.history else None
@@ -129,7 +129,7 @@ def begin(problem: Problem, key: PRNGKey, args: Arguments, options: Options) -> 
 
 
 @jax.jit
-def _step(problem: Problem, state: State, args: Arguments) -> tuple[State, Info]:
+def _step(instance: Instance, state: State) -> tuple[State, Info]:
     steps = state._options.steps
 
     def block(batch: Batch, shared: Any, swarm: Swarm, _: Array) -> tuple[Swarm, Info]:
@@ -137,26 +137,26 @@ def _step(problem: Problem, state: State, args: Arguments) -> tuple[State, Info]
         swarm, report = swarm_loop.one_step(batch, method, transposed(swarm), Clock.of(step, steps))
         return transposed((swarm, report()))
 
-    swarm, info = _spread(block, Model.of(problem, args), state._options, state.step, state._swarm)
+    swarm, info = _spread(block, Model.of(instance), state._options, state.step, state._swarm)
     return dataclasses.replace(state, step=state.step + 1, _swarm=swarm), info
 
 
-def advance(problem: Problem, state: State, args: Arguments, last: Any) -> State:
+def advance(instance: Instance, state: State, last: Any) -> State:
     """Take the steps up to `last`. Every length of chunk shares one compilation."""
     options = state._options
     if (threads := options.threads()) == 1:
-        own = _advance(problem, state, args, last)
+        own = _advance(instance, state, last)
     else:
         share = dataclasses.replace(options, swarms=share_of(options.swarms, threads))
         parts = cut((state._swarm, state._history), threads)
         states = (State(state.step, swarm, history, share) for swarm, history in parts)
-        calls = [(problem, part, args, last) for part in states]
+        calls = [(instance, part, last) for part in states]
         own = join(call_at_once(_advance, calls), options.swarms)
     return State(jnp.asarray(last), own[0], own[1], options)
 
 
 @jax.jit
-def _advance(problem: Problem, state: State, args: Arguments, last: Array) -> Any:
+def _advance(instance: Instance, state: State, last: Array) -> Any:
     steps = state._options.steps
 
     def block(batch: Batch, shared: Any, own: Any, _: Array) -> Any:
@@ -165,15 +165,15 @@ def _advance(problem: Problem, state: State, args: Arguments, last: Array) -> An
         return transposed(swarm_loop.advance(batch, method, swarm, history, first, last, steps))
 
     own = (state._swarm, state._history)
-    return _spread(block, Model.of(problem, args), state._options, (state.step, last), own)
+    return _spread(block, Model.of(instance), state._options, (state.step, last), own)
 
 
 @jax.jit
-def conclude(problem: Problem, state: State, args: Arguments) -> Result:
+def conclude(instance: Instance, state: State) -> Result:
     def block(batch: Batch, shared: Any, swarm: Swarm, index: Array) -> Any:
         method, _ = shared
         return swarm_loop.conclude(batch, method, transposed(swarm))
 
-    model = Model.of(problem, args)
+    model = Model.of(instance)
     finals = _spread(block, model, state._options, (), state._swarm)
     return assemble(model, state._options, finals, state._history)

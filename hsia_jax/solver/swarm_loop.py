@@ -111,11 +111,12 @@ def _end(
 ) -> FinalDesigns:
     best = Design(rows)
     space = model.space
+    goal = Goal(believed_feasible=best.violation == 0)
     if polished:
         nearby = functools.partial(neighbour, space, words)
-        solution, spent = polish(model, best.position, nearby, neighbourhood(space))
+        solution, spent = polish(model, best.position, goal, nearby, neighbourhood(space))
     else:  # only move a design that the swarm took for feasible clear of rounding error
-        goal = Goal(descend=False, restore=best.violation == 0)
+        goal = goal._replace(descend=False, restore=goal.believed_feasible)
         solution, spent = solve_reals(model, best.position, goal)
     objective = -solution.values[0] if model.maximize else solution.values[0]
     shown = (space.decode(solution.position), objective, space.valid & (solution.violation == 0))

@@ -57,7 +57,8 @@ class Adaptive(Method):
     Args:
         particles: in each swarm.
         polish: finish each swarm's best design with derivatives, and try its neighbours.
-        max_tries: draws of a move that breaks a constraint, each half as long as the last.
+        max_tries: draws of a move that breaks a constraint, each half as long as the last. By
+            default one, or several if the objective costs far more than the constraint functions.
         repair: project moves onto the constraints. By default, only if there are equalities.
         inertia, attraction: the coefficients of Eq. 2.
         patience: steps without progress before the first restart.
@@ -68,7 +69,7 @@ class Adaptive(Method):
     particles: int = static(default=32)
     polish: bool = static(default=True)
     _: dataclasses.KW_ONLY
-    max_tries: int = static(default=1)
+    max_tries: int | None = static(default=None)
     repair: bool | None = static(default=None)
     inertia: Numeric = 0.62
     attraction: Numeric = 1.15
@@ -128,7 +129,7 @@ class Adaptive(Method):
         pulls = [self.attraction] * 2
         flight = pso_move(box.warp(swarm.position), momentum, (own, guide), pulls, (r1, r2))
         target = jnp.where(mutates, mutant, flight)
-        if self.max_tries > 1:
+        if self.tries > 1:
             target = own + (target - own) * jnp.exp2(-attempt.number.astype(float))
 
         creep_rate = self._creeps / max(int(space.whole.sum()), 1)

@@ -26,16 +26,20 @@ class Method(abc.ABC):
     """Settings of a search. Sizes and switches are static; numbers are traced."""
 
     particles: int
-    max_tries: int
+    max_tries: int | None
     polish: bool
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):  # type: ignore[arg-type]
             value = getattr(self, field.name)
-            if field.type is int:
+            if field.type is int or (field.type == int | None and value is not None):
                 assign(self, **{field.name: check_size(field.name, value)})
             elif not field.metadata.get("static") and not is_traced(value):
                 assign(self, **{field.name: _check_number(field.name, value)})
+
+    @property
+    def tries(self) -> int:
+        return self.max_tries or 1
 
     def repairs(self, has_equalities: bool) -> bool:
         """Whether moves are projected onto the constraints."""

@@ -10,19 +10,21 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..model.batch import Batch
-from ..model.model import Model
 from ..model.space import Box
-from ..xla.fusion import after, overwrite, pack, pin, pin_fields
+from ..xla.fusion import after, overwrite, pin, pin_fields
 from ..xla.lanes import any_reaches, total
 from ..xla.loops import repeat
 from . import ranking
 from .method import Method, Trial
 from .moves import scatter
 from .random import Attempt, Noise, Purpose, tick
+from .scoring import score, score_first, screen
 from .state import Clock, Design, Info, Swarm
 
 # Moves positions toward the constraints where a mask is set, and counts each swarm's evaluations.
 Repair: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
+# The same, with the number of a try in place of the positions.
+_Draw: TypeAlias = Repair
 
 _FIRST_SPEED = 0.2  # the greatest initial velocity, as a share of each range
 
@@ -61,68 +63,86 @@ def first_swarm(box: Box, method: Method, words: Array, first: Design, weights: 
 
 def init(batch: Batch, method: Method, words: Array, index: Array, start: Any) -> Swarm:
     position = pin(first_positions(batch.box, method.particles, words, index, start))
-    objective, constraints = (batch.map(f, position) for f in (Model.objective, Model.constraints))
-    values = pack(constraints or [position[:0]])
-    weights = ranking.constraint_weights(values)
-    excess = ranking.excess(values, batch.model.layout.is_equality, batch.tolerance)
-    violation = ranking.violation([excess], [weights], objective.shape)
-    return first_swarm(batch.box, method, words, Design.of(position, objective, violation), weights)
-
-
-def _violation(batch: Batch, weights: Array, position: Array) -> Array:
-    """Sum the violation straight from the model's outputs, so that they are never stored."""
-    layout = batch.model.layout
-    parts = (
-        batch.map(Model.constraints, position),
-        *map(layout.split, (layout.is_equality, batch.tolerance)),
-    )
-    excesses = [ranking.excess(*part) for part in zip(*parts, strict=True)]
-    return ranking.violation(excesses, layout.split(weights), position.shape[1:])
+    return first_swarm(batch.box, method, words, *score_first(batch, position))
 
 
 class _Tries(NamedTuple):
     made: Array
     discarded: Array  # for each particle
     repairs: Array  # evaluations, for each swarm
+    kept: Design | None = None
+
+    @classmethod
+    def none(cls, shape: tuple[int, ...]) -> "_Tries":
+        return cls(jnp.int32(0), jnp.zeros(shape, jnp.int32), jnp.zeros(shape[1]))
+
+    @property
+    def waiting(self) -> Array:
+        return self.discarded == self.made
+
+    def counted(self, broken: Array, repairs: Array) -> "_Tries":
+        discarded = self.discarded + (self.waiting & broken).astype(jnp.int32)
+        return _Tries(self.made + 1, discarded, self.repairs + repairs, self.kept)
+
+    def repeated(self, batch: Batch, most: int, body: Callable[..., "_Tries"]) -> "_Tries":
+        def unfinished(tries: _Tries) -> Array:
+            # One condition for the block: one for each swarm would put a select on every array.
+            return (tries.made < most) & any_reaches(tries.discarded, tries.made)
+
+        return repeat(batch.on_cpu, most, unfinished, body, self)
 
 
-def _resample(
-    batch: Batch, method: Method, swarm: Swarm, clock: Clock, repair: Repair | None
-) -> tuple[Trial, Array, Array]:
-    """Draw each particle's move until it is acceptable, at most `max_tries` times.
+def _resample(batch: Batch, swarm: Swarm, draw: _Draw, allowed: Array, most: int) -> _Tries:
+    """Draw each move until it meets the separate constraints, and only then run the objective.
 
     A draw is a function of its number, so the loop keeps only the number of each particle's try,
-    and that try is made again at the end. This is faster than keeping positions. Also return each
-    swarm's count of draws, and of the evaluations that repair spent.
+    and that try is made again at the end. This is faster than keeping positions.
     """
-    box = batch.box
-    max_tries = method.max_tries if batch.model.layout.size else 1
-    plan, allowed = method.plan(box, swarm, clock)
-    plan = pin_fields(plan, allowed.shape)
-
-    def attempt(number: Array, wanted: Array) -> tuple[Array, Array, Array]:
-        position = method.draw(box, swarm, plan, Attempt(number, max_tries))
-        position, repairs = repair(position, wanted) if repair else (position, jnp.zeros(()))
-        position = pin(position)
-        return position, _violation(batch, swarm.weights, position), repairs
 
     def discard(tries: _Tries) -> _Tries:
-        waiting = tries.discarded == tries.made
-        _, violation, repairs = attempt(tries.made, waiting)
-        discarded = tries.discarded + (waiting & (violation > allowed)).astype(jnp.int32)
-        return _Tries(tries.made + 1, discarded, tries.repairs + repairs)
+        position, repairs = draw(tries.made, tries.waiting)
+        return tries.counted(screen(batch, swarm.weights, position) > allowed, repairs)
 
-    def unfinished(tries: _Tries) -> Array:
-        # One condition for the block: one for each swarm would put a in_rows on every array.
-        return (tries.made < max_tries - 1) & any_reaches(tries.discarded, tries.made)
+    tries = _Tries.none(allowed.shape).repeated(batch, most - 1, discard)
+    position, repairs = draw(tries.discarded, jnp.ones(allowed.shape, bool))
+    design = score(batch, swarm.weights, position, screen(batch, swarm.weights, position))
+    return tries._replace(repairs=tries.repairs + repairs, kept=design)
 
-    tries = _Tries(jnp.int32(0), jnp.zeros(allowed.shape, jnp.int32), jnp.zeros(allowed.shape[1]))
-    tries = repeat(batch.on_cpu, max_tries - 1, unfinished, discard, tries)
-    position, violation, repairs = attempt(tries.discarded, jnp.ones(allowed.shape, bool))
-    design = Design.of(position, batch.map(Model.objective, position), violation)
-    draws = method.particles + (total(tries.discarded) if max_tries > 1 else 0)
-    trial = Trial(design, pin(design.violation <= allowed), plan)
-    return trial, jnp.asarray(draws, float), tries.repairs + repairs
+
+def _resimulate(batch: Batch, swarm: Swarm, draw: _Draw, allowed: Array, most: int) -> _Tries:
+    """Where all the constraints come from an `Evaluation`, each try is a whole run, and is kept."""
+
+    def simulate(tries: _Tries) -> _Tries:
+        assert tries.kept is not None
+        position, repairs = draw(tries.made, tries.waiting)
+        design = score(batch, swarm.weights, position, jnp.zeros(allowed.shape), tries.waiting)
+        tries = tries._replace(kept=tries.kept.replaced(tries.waiting, design))
+        return tries.counted(design.violation > allowed, repairs)
+
+    tries = _Tries.none(allowed.shape)._replace(kept=swarm.personal_best)
+    tries = tries.repeated(batch, most, simulate)
+    return tries._replace(discarded=jnp.minimum(tries.discarded, most - 1))
+
+
+def _try_moves(
+    batch: Batch, method: Method, swarm: Swarm, clock: Clock, repair: Repair | None
+) -> tuple[Trial, Array, Array]:
+    """Also return each swarm's count of draws, and of the evaluations that repair spent."""
+    most = method.tries if batch.model.layout.size else 1
+    plan, allowed = method.plan(batch.box, swarm, clock)
+    plan = pin_fields(plan, allowed.shape)
+
+    def draw(number: Array, wanted: Array) -> tuple[Array, Array]:
+        position = method.draw(batch.box, swarm, plan, Attempt(number, most))
+        position, repairs = repair(position, wanted) if repair else (position, jnp.zeros(()))
+        return pin(position), repairs
+
+    screens = most == 1 or batch.model.functions.constraints.count
+    tries = (_resample if screens else _resimulate)(batch, swarm, draw, allowed, most)
+    assert tries.kept is not None
+    draws = method.particles + (total(tries.discarded) if most > 1 else 0)
+    trial = Trial(tries.kept, pin(tries.kept.violation <= allowed), plan)
+    return trial, jnp.asarray(draws, float), tries.repairs
 
 
 def accept(box: Box, method: Method, swarm: Swarm, trial: Trial) -> Swarm:
@@ -143,7 +163,7 @@ def step(
     batch: Batch, method: Method, swarm: Swarm, clock: Clock, repair: Repair | None
 ) -> tuple[Swarm, Callable[[], Info]]:
     """Move every particle once. Also return a function that reports on it, which few need."""
-    trial, draws, repairs = _resample(batch, method, swarm, clock, repair)
+    trial, draws, repairs = _try_moves(batch, method, swarm, clock, repair)
     swarm = accept(batch.box, method, swarm, trial)
     swarm = swarm._replace(evaluations=swarm.evaluations + draws + repairs)
 

@@ -1,13 +1,39 @@
 """Reading traced functions, and running them with other rules for some of their operations."""
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from jax.extend.core import Literal, jaxprs_in_params
+import jax
+import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
+from jax.interpreters import partial_eval
 
-_CALLBACK_OPERATIONS = 10**5
-_RESHAPING = frozenset({"broadcast_in_dim", "jit", "reshape", "slice", "squeeze", "transpose"})
+from .tracers import shapes_of
+
+# JAX traces these without complaint, and fails only when it comes to compile them.
+_MISSING_RULES = frozenset({"custom_lin", "raise_custom_vjp_error_on_jvp"})
+
+
+def trace(function: Callable[..., list[Any]], *shapes: Any) -> tuple[Any, list[Any]]:
+    """A jaxpr of `(*captured values, *leaves of the arguments)`, and those captured values."""
+    closed = jax.make_jaxpr(function)(*shapes)
+    inputs = [*closed.jaxpr.constvars, *closed.jaxpr.invars]
+    names = closed.jaxpr.debug_info._replace(arg_names=None)
+    return closed.jaxpr.replace(constvars=[], invars=inputs, debug_info=names), list(closed.consts)
+
+
+def pruned(jaxpr: Any, wanted: Sequence[bool]) -> Any:
+    """With the same inputs, and only what the wanted results need."""
+    return partial_eval.dce_jaxpr(jaxpr, list(wanted), instantiate=True)[0]
+
+
+def can_trace(function: Callable[..., Any], *arguments: Any) -> bool:
+    """Whether JAX has every rule that a transformed function needs."""
+    try:
+        traced = jax.make_jaxpr(function)(*shapes_of(arguments))
+    except Exception:  # JAX raises a different type for each missing rule
+        return False
+    return not primitives(traced.jaxpr) & _MISSING_RULES
 
 
 def bind(equation: Any, *values: Any) -> list[Any]:
@@ -18,66 +44,93 @@ def bind(equation: Any, *values: Any) -> list[Any]:
 
 
 def interpret(
-    apply: Callable[..., list[Any]],
-    lift: Callable[[Any], Any],
-    jaxpr: Any,
-    captured: Sequence[Any],
-    *inputs: Any,
+    apply: Callable[..., list[Any]], jaxpr: Any, *inputs: Any, inline: bool = True
 ) -> list[Any]:
-    """Call `apply(equation, *operands)` for each operation. `lift` makes a constant an operand."""
-    known = dict(
-        zip([*jaxpr.constvars, *jaxpr.invars], [*map(lift, captured), *inputs], strict=True)
-    )
+    """Call `apply(equation, *operands)` for each operation. Captured values are inputs too."""
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
 
     def read(name: Any) -> Any:
-        return lift(name.val) if isinstance(name, Literal) else known[name]
+        return name.val if isinstance(name, Literal) else known[name]
 
     for equation in jaxpr.eqns:
         operands = map(read, equation.invars)
-        if equation.primitive.name == "jit":
+        if inline and equation.primitive.name == "jit":
             inner = equation.params["jaxpr"]
-            results = interpret(apply, lift, inner.jaxpr, inner.consts, *operands)
+            results = interpret(apply, inner.jaxpr, *inner.consts, *operands)
         else:
             results = apply(equation, *operands)
         known.update(zip(equation.outvars, results, strict=True))
     return [read(name) for name in jaxpr.outvars]
 
 
+def inner_jaxprs(equation: Any) -> list[Any]:
+    """What an operation runs on a CPU."""
+    if platforms := equation.params.get("branches_platforms"):
+        chosen = next(i for i, names in enumerate(platforms) if not names or "cpu" in names)
+        return [equation.params["branches"][chosen].jaxpr]
+    return list(jaxprs_in_params(equation.params))
+
+
+def with_inner_jaxprs(change: Callable[[Any], Any], equation: Any) -> Any:
+    """The equation, with `change` applied to the jaxprs of its loops, branches and calls."""
+
+    def apply(node: Any) -> Any:
+        if isinstance(node, ClosedJaxpr):
+            return ClosedJaxpr(change(node.jaxpr), node.consts)
+        if isinstance(node, Jaxpr):
+            return change(node)
+        if isinstance(node, tuple) and any(isinstance(x, ClosedJaxpr | Jaxpr) for x in node):
+            return getattr(node, "_make", tuple)(map(apply, node))
+        return node
+
+    return equation.replace(params={name: apply(value) for name, value in equation.params.items()})
+
+
+def equation_for(function: Callable[..., list[Any]], inputs: list[Any], outputs: list[Any]) -> Any:
+    """An equation that calls a function, to stand between those names in a jaxpr."""
+    (call,) = jax.make_jaxpr(jax.jit(function))(*(name.aval for name in inputs)).eqns
+    return call.replace(invars=inputs, outvars=outputs)
+
+
+def is_variable_name(name: Any) -> bool:
+    return not isinstance(name, Literal)
+
+
 def equations(jaxpr: Any) -> Iterator[Any]:
     """The operations that a traced function runs on a CPU, nested ones included."""
     for equation in jaxpr.eqns:
-        if platforms := equation.params.get("branches_platforms"):
-            chosen = next(i for i, names in enumerate(platforms) if not names or "cpu" in names)
-            yield from equations(equation.params["branches"][chosen].jaxpr)
-        else:
+        if not equation.params.get("branches_platforms"):
             yield equation
-            for inner in jaxprs_in_params(equation.params):
-                yield from equations(inner)
+        for inner in inner_jaxprs(equation):
+            yield from equations(inner)
 
 
 def primitives(jaxpr: Any) -> set[str]:
     return {equation.primitive.name for equation in equations(jaxpr)}
 
 
-def _arithmetic_in(equation: Any) -> int:
-    """A rough count of the arithmetic in one operation."""
-    name = equation.primitive.name
-    inputs = [variable.aval for variable in equation.invars]
-    size = max((getattr(variable.aval, "size", 1) for variable in equation.outvars), default=0)
-    if name == "dot_general":
-        (contracted, _), _ = equation.params["dimension_numbers"]
-        return size * math.prod(inputs[0].shape[axis] for axis in contracted)
-    if name in ("cholesky", "eigh", "lu", "qr", "svd"):
-        return 4 * inputs[0].size * inputs[0].shape[-1] + 4000  # a library call for each design
-    if "callback" in name:
-        return _CALLBACK_OPERATIONS
-    return 0 if name in _RESHAPING else size
+def check_seeds(jaxpr: Any) -> None:
+    """JAX traces a key with a float for its seed, and refuses it only when it compiles."""
+    seeds = (e.invars[0].aval for e in equations(jaxpr) if e.primitive.name == "random_seed")
+    if any(jnp.issubdtype(seed.dtype, jnp.floating) for seed in seeds):
+        raise TypeError("The model seeds a random key with a float. Use seed.astype(int).")
 
 
-def arithmetic(jaxpr: Any) -> int:
-    """A rough count of the arithmetic in a traced function."""
-    return sum(map(_arithmetic_in, equations(jaxpr)))
+def is_callback(equation: Any) -> bool:
+    return equation.primitive.name in ("pure_callback", "io_callback")
 
 
-def is_compound(equation: Any) -> bool:
-    return any(jaxprs_in_params(equation.params))
+def calls_back(jaxpr: Any, in_branch: bool = False) -> bool:
+    """Whether the host computes any of it.
+
+    A callback in a branch that is handed no floats is an assertion, such as Equinox makes.
+    """
+
+    def does(equation: Any) -> bool:
+        if is_callback(equation):
+            kinds = (variable.aval.dtype for variable in equation.invars)
+            return not in_branch or any(jnp.issubdtype(kind, jnp.inexact) for kind in kinds)
+        branches = in_branch or equation.primitive.name == "cond"
+        return any(calls_back(inner, branches) for inner in inner_jaxprs(equation))
+
+    return any(map(does, jaxpr.eqns))

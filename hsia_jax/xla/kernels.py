@@ -1,5 +1,11 @@
-"""Asking XLA to compile many small operations as one CPU kernel."""
+"""Asking XLA to compile many small operations as one CPU kernel.
 
+That runs and compiles about five times faster. Newer versions of XLA find such loops themselves,
+so only jaxlib 0.10.2 is asked, and only for operations that it is known to support.
+"""
+
+import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,8 +15,18 @@ import jaxlib
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from .jaxprs import equations
-from .tracers import is_traced, shapes_of
+from .jaxprs import (
+    bind,
+    equation_for,
+    equations,
+    inner_jaxprs,
+    interpret,
+    is_variable_name,
+    primitives,
+    pruned,
+    with_inner_jaxprs,
+)
+from .tracers import shapes_of
 
 # What XLA's single-kernel emitter is known to support. It has no scatter, sort or library call.
 _PLAIN = frozenset(
@@ -21,32 +37,77 @@ _PLAIN = frozenset(
     optimization_barrier or pad platform_index pow reduce_and reduce_max reduce_min reduce_or
     reduce_prod reduce_sum rem reshape rev round rsqrt scan select_n shift_left shift_right_logical
     sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack
-    while xor""".split()
+    while xor reduce_precision cond erfc erf_inv lgamma acosh asinh atanh cbrt nextafter
+    shift_right_arithmetic""".split()
 )
+_COMPILED = "hsia_in_float64"  # it holds kernels already
+_LEAST_GROUP = 40  # operations that are worth a kernel of their own
 _LIBRARY_SIZE = 4096  # from this many elements, XLA hands a reduction to a library
 
 
-def _fits_one_kernel(jaxpr: Any) -> bool:
-    def is_plain(equation: Any) -> bool:
-        name = equation.primitive.name
-        sizes = [v.aval.size for v in equation.invars]
-        if name.startswith("reduce"):
-            return name in _PLAIN and max(sizes) < _LIBRARY_SIZE
-        return name in _PLAIN
+def is_plain(jaxpr: Any) -> bool:
+    """Whether it is all basic operations, for which JAX has every rule."""
+    return primitives(jaxpr) <= _PLAIN
 
-    return all(map(is_plain, equations(jaxpr)))
+
+def _fits(equation: Any) -> bool:
+    name = equation.primitive.name
+    kinds = [variable.aval for variable in (*equation.invars, *equation.outvars)]
+    if name not in _PLAIN or equation.effects or not all(map(_is_real_array, kinds)):
+        return False
+    if name.startswith("reduce_") and max(kind.size for kind in kinds) >= _LIBRARY_SIZE:
+        return False
+    return all(_fits(inner) for jaxpr in inner_jaxprs(equation) for inner in jaxpr.eqns)
+
+
+def _is_real_array(kind: Any) -> bool:
+    return getattr(getattr(kind, "dtype", None), "kind", "?") in "biuf"
 
 
 def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Call a function made of many tiny operations, asking XLA to emit it as one CPU kernel.
-
-    That runs and compiles about five times faster. Newer versions of XLA find such loops
-    themselves, so only 0.10.2 is asked, and only for operations that it is known to support.
-    """
+    """Call a function as one kernel, or as few as the library calls in it allow."""
     if jaxlib.__version__ != "0.10.2":
         return function(*arguments)
-    leaves, structure = jax.tree.flatten(arguments)
-    filled = lax.optimization_barrier([jnp.asarray(leaf) for leaf in leaves if jnp.size(leaf)])
+    traced, like = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    jaxpr = pruned(traced.jaxpr, [True] * len(traced.out_avals))
+    results = interpret(
+        bind, _grouped(jaxpr), *traced.consts, *jax.tree.leaves(arguments), inline=False
+    )
+    return jax.tree.unflatten(jax.tree.structure(like), map(jnp.asarray, results))
+
+
+def _grouped(jaxpr: Any) -> Any:
+    """With each stretch of operations that fit replaced by a kernel, in loops and branches too."""
+    needed = set(filter(is_variable_name, jaxpr.outvars))
+    stretches = [(fits, list(run)) for fits, run in itertools.groupby(jaxpr.eqns, _fits)]
+    grouped: list[Any] = []
+    for fits, run in reversed(stretches):
+        made = [name for equation in run for name in equation.outvars]
+        read = [name for equation in run for name in filter(is_variable_name, equation.invars)]
+        if not fits:
+            run = [
+                e if e.primitive.name == _COMPILED else with_inner_jaxprs(_grouped, e) for e in run
+            ]
+        elif sum(1 for _ in equations(jaxpr.replace(eqns=run))) >= _LEAST_GROUP:
+            inputs = list(dict.fromkeys(itertools.filterfalse(set(made).__contains__, read)))
+            outputs = [name for name in made if name in needed]
+            if outputs and any(name.aval.size for name in inputs):
+                part = jaxpr.replace(
+                    constvars=[],
+                    invars=inputs,
+                    outvars=outputs,
+                    eqns=run,
+                    effects=set(),
+                    debug_info=jaxpr.debug_info.with_unknown_names(),
+                )
+                run = [equation_for(functools.partial(_kernel, part), inputs, outputs)]
+        needed.update(read)
+        grouped[:0] = run
+    return jaxpr.replace(eqns=grouped)
+
+
+def _kernel(jaxpr: Any, *inputs: Array) -> list[Array]:
+    filled = lax.optimization_barrier([x for x in inputs if x.size])
 
     # The emitter aborts on an operand that is never read. So the barrier above stops constants
     # from being copied in, empty arrays are made afresh inside, and an element of every operand
@@ -54,12 +115,9 @@ def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
     @jax.jit
     def kernel(filled: list[Array]) -> tuple[Any, list[Array]]:
         rest = iter(filled)
-        inside = [next(rest) if jnp.size(x) else jnp.zeros(x.shape, x.dtype) for x in leaves]
-        return function(*jax.tree.unflatten(structure, inside)), [x.ravel()[:1] for x in filled]
+        inside = [next(rest) if x.size else jnp.zeros(x.shape, x.dtype) for x in inputs]
+        return interpret(bind, jaxpr, *inside, inline=False), [x.ravel()[:1] for x in filled]
 
-    traced = kernel.trace(filled).jaxpr
-    if is_traced(traced.consts) or not _fits_one_kernel(traced.jaxpr):
-        return kernel(filled)[0]
     results, witnesses = kernel(filled)
     marked = set_xla_metadata(witnesses[0], xla_cpu_small_call="true", inlineable="false")
     return lax.optimization_barrier((results, marked, witnesses))[0]

@@ -124,7 +124,7 @@ def rotations(x: Array) -> list[Array]:
 
 def times(matrix: Array, vector: Array) -> Array:
     """`matrix @ vector`, written so that it fuses, and a GPU does not drop to TF32 for it."""
-    return jnp.sum(matrix * vector, 1)
+    return jnp.sum(matrix * vector[None], 1)
 
 
 def least(x: Array) -> Array:

@@ -44,13 +44,17 @@ def _result_types(*inputs: Any, form: Any) -> tuple[list[Any], Any]:
     return traced.out_avals, traced.effects
 
 
-def _lower(on_cpu: bool, context: Any, *operands: Any, form: Any) -> Any:
-    traced = form(on_cpu)[0]
+def lower_traced(traced: Any, context: Any, *operands: Any) -> Any:
+    """The lowering rule of an operation that stands for a traced function."""
     unsharded = context.replace(avals_in=traced.in_avals)
     lowered = mlir.lower_fun(jaxpr_as_fun(traced))(unsharded, *operands)
     if unsharded.tokens_out is not None:  # the model has effects, such as `jax.debug.print`
         context.set_tokens_out(unsharded.tokens_out)
     return lowered
+
+
+def _lower(on_cpu: bool, context: Any, *operands: Any, form: Any) -> Any:
+    return lower_traced(form(on_cpu)[0], context, *operands)
 
 
 _by_platform.def_impl(lambda *leaves, form: jaxpr_as_fun(form(_default_is_cpu())[0])(*leaves))

@@ -1,0 +1,63 @@
+"""Finding float32 numbers that meet limits which are narrower than the gaps between such numbers.
+
+Rounding a solution breaks an equality whose terms are large, but a nearby combination of numbers
+often meets it. This is a min-conflicts search for one, on the linearised constraints.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .feasibility import Limits, Point
+from .jacobian import Reals, finite
+
+_MOVES = 2000
+_REACH = 1e3  # the longest move, in gaps between numbers
+_IRRATIONAL = (5**0.5 - 1) / 2  # its multiples serve as random numbers
+
+
+class _Search(NamedTuple):
+    moves: Array
+    value: Array
+    constraints: Array
+    last: Array  # the variable that moved last
+
+
+def nearby_feasible(limits: Limits, reals: Reals, point: Point, wanted: Array) -> Array:
+    """Values near `reals` that meet the linearised constraints, or else those of `reals`."""
+    slopes = point.jacobian[1:].T / jnp.where(reals.unit > 0, reals.unit, 1)[:, None]
+    gap = reals.eps * jnp.maximum(jnp.abs(reals.value), 1e-6 * reals.unit)
+    scale = point.noise[1:] + limits.tolerance + np.finfo(reals.grid).tiny
+    variables = jnp.arange(len(gap))
+
+    def conflicts(constraints: Array) -> Array:
+        return limits.excess(constraints, limits.margins(point.noise)) / scale
+
+    def move(search: _Search) -> _Search:
+        """Mend the worst constraint with the variable that breaks least, or else jog one."""
+        row = jnp.argmax(conflicts(search.constraints))
+        chance = (search.moves + 1) ** 2 * _IRRATIONAL * (variables + 1) % 1
+        mended = reals.legal(search.value - finite(search.constraints[row] / slopes[:, row]))
+        near = jnp.abs(mended - reals.value) <= _REACH * gap
+        mends = near & (mended != search.value) & (variables != search.last)
+        stuck = ~jnp.any(mends)
+        jogged = reals.legal(reals.value + gap * (chance - 0.5) * (4 + search.moves / 4))
+        target = jnp.where(stuck, jogged, mended)
+        outcomes = search.constraints[None] + slopes * (target - search.value)[:, None]
+        harm = jnp.sum(jax.vmap(conflicts)(outcomes), 1)
+        usable = jnp.where(stuck, (slopes[:, row] != 0) & (jogged != search.value), mends)
+        luck = (chance * 1000) % 1
+        rank = jnp.where(stuck, luck, harm * (1 + 2 * luck))
+        chosen = jnp.argmin(jnp.where(usable, rank, jnp.inf))
+        value = jnp.where(variables == chosen, target, search.value)
+        return _Search(search.moves + 1, value, outcomes[chosen], chosen)
+
+    def unfinished(search: _Search) -> Array:
+        return wanted & (search.moves < _MOVES) & (jnp.sum(conflicts(search.constraints)) > 0)
+
+    first = _Search(jnp.zeros(()), reals.value, point.values[1:], jnp.full((), -1, int))
+    last = lax.while_loop(unfinished, move, first)
+    return jnp.where(last.moves < _MOVES, last.value, reals.value)

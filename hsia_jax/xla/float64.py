@@ -1,0 +1,143 @@
+"""Computing in float64 inside a float32 program, whose own setting is left as it is."""
+
+import contextlib
+import gc
+import weakref
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
+from jax.interpreters import mlir
+
+from .jaxprs import bind, equation_for, equations, is_callback, with_inner_jaxprs
+from .platforms import lower_traced
+from .tracers import shapes_of
+
+_WIDER = {np.dtype("float32"): np.float64, np.dtype("complex64"): np.complex128}
+_NARROWER = {"float64": "float32", "complex128": "complex64", "int64": "int32", "uint64": "uint32"}
+
+# JAX's rules make new constants in the precision of the moment. As one operation, a float64
+# computation is out of their reach until it is lowered, and that is done in float64 too.
+_in_float64 = Primitive("hsia_in_float64")
+_in_float64.multiple_results = True
+
+
+@contextlib.contextmanager
+def float64_mode() -> Iterator[None]:
+    """`jax.enable_x64`, for tracing code that is traced in float32 as well."""
+    if jnp.result_type(float) == np.float64:
+        yield
+        return
+    _forget_converted_arrays()
+    try:
+        with jax.enable_x64(True):
+            yield
+    finally:
+        _forget_converted_arrays()
+
+
+def _forget_converted_arrays() -> None:
+    """JAX converts a captured NumPy array once, and reuses that copy in the other precision too.
+
+    It forgets a copy when a weak reference says that the copy has died, so that news is sent early.
+    """
+    converted = type(jax.make_jaxpr(lambda: jnp.sin(np.zeros(2)))().consts[0])
+    if converted is np.ndarray or not issubclass(converted, np.ndarray):
+        return
+    for array in gc.get_referrers(converted):
+        for reference in weakref.getweakrefs(array) if type(array) is converted else ():
+            if forget := getattr(reference, "__callback__", None):
+                forget(reference)
+
+
+def widened(tree: Any) -> Any:
+    """With float32 leaves in float64. Call it in float64 mode."""
+    return jax.tree.map(lambda x: x.astype(_WIDER[x.dtype]) if x.dtype in _WIDER else x, tree)
+
+
+def _narrow_type(dtype: Any) -> Any:
+    return _NARROWER.get(dtype.name, dtype)
+
+
+def _cast(x: Any, dtype: Any) -> Any:
+    return x if x.dtype == dtype else lax.convert_element_type(x, dtype)
+
+
+def in_float64(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a function in float64 mode, and return its results in the caller's precision.
+
+    The arguments reach it as they are. The call cannot be mapped or differentiated.
+    """
+    if jnp.result_type(float) == np.float64:
+        return function(*arguments)
+
+    def narrowed(*arguments: Any) -> Any:
+        return jax.tree.map(lambda x: _cast(x, _narrow_type(x.dtype)), function(*arguments))
+
+    shapes = shapes_of(arguments)
+    with float64_mode():
+        traced, like = jax.make_jaxpr(narrowed, return_shape=True)(*shapes)
+        traced = ClosedJaxpr(_with_narrow_callbacks(traced.jaxpr), traced.consts)
+    results = _in_float64.bind(*jax.tree.leaves(arguments), traced=traced)
+    return jax.tree.unflatten(jax.tree.structure(like), results)
+
+
+def _with_narrow_callbacks(jaxpr: Any) -> Any:
+    """A callback runs under the program's own setting, so it takes and gives 32-bit numbers."""
+    if not any(map(is_callback, equations(jaxpr))):
+        return jaxpr
+    return jaxpr.replace(eqns=list(map(_narrow_callbacks_in, jaxpr.eqns)))
+
+
+def _narrow_callbacks_in(equation: Any) -> Any:
+    if not is_callback(equation):
+        return with_inner_jaxprs(_with_narrow_callbacks, equation)
+    wide = equation.params["result_avals"]
+    narrow = tuple(kind.update(dtype=np.dtype(_narrow_type(kind.dtype))) for kind in wide)
+    inner = equation.replace(params=equation.params | {"result_avals": narrow})
+
+    def call(*operands: Array) -> list[Array]:
+        results = bind(inner, *(_cast(x, _narrow_type(x.dtype)) for x in operands))
+        return [_cast(x, kind.dtype) for x, kind in zip(results, wide, strict=True)]
+
+    return equation_for(call, equation.invars, equation.outvars)
+
+
+@_in_float64.def_effectful_abstract_eval
+def _result_types(*inputs: Any, traced: Any) -> tuple[list[Any], Any]:
+    return traced.out_avals, traced.effects
+
+
+@_in_float64.def_impl
+def _run(*operands: Any, traced: Any) -> Any:
+    with jax.enable_x64(True):
+        return jaxpr_as_fun(traced)(*operands)
+
+
+def _lower(context: Any, *operands: Any, traced: Any) -> Any:
+    with jax.enable_x64(True):
+        return lower_traced(traced, context, *operands)
+
+
+mlir.register_lowering(_in_float64, _lower, cacheable=False)
+
+
+def to_bits(numbers: np.ndarray) -> np.ndarray:
+    """Float64 numbers as rows of two words, which cross a float32 `jit` without being rounded."""
+    return np.ascontiguousarray(numbers, "<f8").view("<u4").reshape(-1, 2)
+
+
+def from_bits(words: Array) -> Array:
+    """The reverse of `to_bits`. Call it in float64 mode."""
+    low, high = (words[..., half].astype(np.uint64) for half in (0, 1))
+    return lax.bitcast_convert_type(high << 32 | low, np.float64)
+
+
+def rounded_to(dtype: Any, x: Array) -> Array:
+    """The nearest number of a narrower type. XLA would drop a pair of conversions."""
+    kind = np.finfo(dtype)
+    return x if x.dtype == dtype else lax.reduce_precision(x, kind.nexp, kind.nmant)

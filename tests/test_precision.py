@@ -1,0 +1,109 @@
+"""In float32, a design that is called feasible passes a check in float64, and one is found."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import hsia_jax as hsia
+from hsia_jax import Choice, Discrete, Problem, Real
+
+from .helpers import KEY, SMALL, assert_same_bits
+
+KERNEL = np.array([301.7, 411.3, 97.1])
+
+
+@jax.jit
+def smoothed(x):
+    return jnp.convolve(x, KERNEL, "valid")[0]
+
+
+def awkward(x, xp):
+    return xp.stack(
+        [
+            xp.where(x[0] <= 2.2, 100.0, 300.0) * x[0] - 400,
+            xp.abs(100 * x[1] + 377j * x[2]) - 900.3,
+            (smoothed(x[3:6]) if xp is jnp else x[3:6] @ KERNEL[::-1]) - 2000.7,
+            273.15 + 0.01 * x[6] - 273.2,
+        ]
+    )
+
+
+@pytest.mark.parametrize("method", [hsia.Adaptive(), hsia.Classic()])
+def test_every_feasible_swarm_is_feasible_in_float64(method):
+    smoothed(jnp.ones(3))  # JAX now holds a float32 copy of the kernel
+    problem = Problem(
+        Real(0.1, 10, shape=7), lambda x, _: -jnp.log(x).sum(), lambda x, _: awkward(x, jnp)
+    )
+    swarms = hsia.solve(problem, KEY, method=method, swarms=16, steps=500).swarms
+    assert swarms.feasible.all()
+    assert max(awkward(x, np).max() for x in np.float64(swarms.x)) <= 1e-6
+    assert np.median(swarms.x[:, 0]) == pytest.approx(2.2, 1e-2)
+    assert jax.jit(lambda x: x * KERNEL)(1.0).dtype == np.float32
+
+
+def test_a_threshold_costs_only_a_few_numbers():
+    problem = Problem(Real(0.1, 10), lambda x, _: -x, lambda x, _: awkward(x * jnp.ones(7), jnp)[0])
+    for method in (hsia.Adaptive(), hsia.Classic()):
+        result = hsia.solve(problem, KEY, method=method, swarms=2, steps=300)
+        assert result.feasible and 2.2 - 1e-5 < np.float64(result.x) <= 2.2
+
+
+def test_args_are_judged_as_they_were_given():
+    problem = Problem(Real(0, 1), lambda x, _: -x, lambda x, a: a["base"] + x - a["limit"])
+    for base in 1e4 + np.random.default_rng(0).uniform(size=8):
+        result = hsia.solve(problem, KEY, {"base": base, "limit": base + 0.3}, **SMALL)
+        assert result.feasible and 0.298 < np.float64(result.x) <= 0.3 + 1e-6
+
+
+def test_a_table_ties_with_a_limit_however_that_arrives():
+    def limits(x, need):
+        return [need - x["liner"]["hottest"], x["size"] - 1234.7]
+
+    liners = {name: {"hottest": t} for name, t in zip("abc", [99.0, 120.3, 150.0], strict=True)}
+    variables = {"liner": Choice(liners), "size": Discrete([1000.0, 1234.7, 1300.0])}
+    problem = Problem(variables, lambda x, _: x["liner"]["hottest"] - x["size"], limits)
+    for need in (120.3, jnp.float32(120.3)):
+        found = hsia.solve(problem, KEY, need, **SMALL)
+        assert found.feasible and found.to_dict()["x"] == {"liner": "b", "size": 1234.7}
+
+
+def test_rounding_args_in_a_jit_changes_nothing_that_stays_feasible():
+    problem = Problem(Real(1, 9, shape=2), lambda x, _: x.sum(), lambda x, a: a - x[0] * x[1] ** 2)
+
+    def solve(need):
+        return hsia.solve(problem, KEY, need, **SMALL).swarms
+
+    assert_same_bits(solve(30.1), jax.jit(solve)(30.1))
+
+
+@pytest.mark.parametrize("total", [500, 50_000])
+def test_large_sums_are_met(total):
+    weights = np.arange(1.0, 11.0)
+    problem = Problem(
+        Real(0, total, shape=10), lambda x, _: weights @ x**2, None, lambda x, _: x.sum() - total
+    )
+    result = hsia.solve(problem, KEY, swarms=4, steps=5)
+    assert result.swarms.feasible.all()
+    assert np.abs(np.float64(result.swarms.x).sum(1) - total).max() <= 1e-4
+    assert result.objective == pytest.approx(total**2 / np.sum(1 / weights), 1e-4)
+
+
+def test_two_inequalities_with_no_room_between_them():
+    def band(x, _):
+        mix = 13.7 * x[0] + 9.1 * x[1] - 300
+        return jnp.stack([mix, -mix])
+
+    result = hsia.solve(Problem(Real(1, 30, shape=2), lambda x, _: x @ x, band), KEY, **SMALL)
+    assert result.feasible and abs(np.float64(result.x) @ [13.7, 9.1] - 300) <= 1e-6
+    assert result.objective == pytest.approx(300**2 / (13.7**2 + 9.1**2), 1e-4)
+
+
+def test_a_gpu_multiplies_the_models_matrices_in_full_precision():
+    matrix = np.random.default_rng(0).normal(size=(64, 64))
+    problem = Problem(Real(0, 1, shape=64), lambda x, _: x.sum(), lambda x, _: matrix @ x - 1)
+    solve = jax.jit(lambda key: hsia.solve(problem, key, swarms=2, steps=2).feasible)
+    text = solve.trace(KEY).lower(lowering_platforms=("cuda",)).as_text()
+    products = [line for line in text.splitlines() if "dot_general" in line]
+    assert any("xf64>" in line for line in products)
+    assert all("HIGHEST" in line or "xf64>" in line for line in products)
