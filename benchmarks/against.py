@@ -54,6 +54,22 @@ def throughput(method):
     return _calls(pressure_vessel, 30, method=methods[method], swarms=1024, steps=200)
 
 
+def time_per_success(name):
+    """With each swarm as a run, at the best of a ladder of budgets. It stands for the warm call."""
+    import jax
+
+    import hsia_jax as hsia
+
+    from .cases import PAPER as CASES
+
+    case, rungs = CASES[name], []
+    for steps in (300, 1000) if name == "gear_train" else (100,):
+        first, warm, digest = _calls(case.problem, 12, swarms=512, steps=steps)
+        swarms = hsia.solve(case.problem, jax.random.key(0), swarms=512, steps=steps).swarms
+        rungs.append((first, warm / case.solved(case.vector(swarms.x)).sum(), digest))
+    return min(rungs, key=lambda rung: rung[1])
+
+
 def open_case(name):
     import jax
 
@@ -115,6 +131,7 @@ def main():
         "paper": (default_call, PAPER),
         "throughput": (throughput, ("Classic", "Adaptive")),
         "examples": (example, ("reactor", "tower")),
+        "success": (time_per_success, PAPER),
         "open": (open_case, OPEN),
     }
     with tempfile.TemporaryDirectory() as folder:

@@ -12,9 +12,6 @@ import hsia_jax as hsia
 from .common import parser, progress, publish
 
 KEYS = 5
-# G12 is a Python loop over 729 spheres, which takes minutes to compile. G20 takes minutes to
-# repair, and G22 is as large.
-TOO_SLOW = (12, 20, 22)
 
 
 def g_problem(source):
@@ -35,9 +32,6 @@ def g_suite():
     pymoo.gradient.activate("jax")
     module, outcomes = importlib.import_module("pymoo.problems.single.g"), {}
     for number in range(1, 25):
-        if number in TOO_SLOW:
-            outcomes[f"G{number} (not run)"] = 0
-            continue
         source = getattr(module, f"G{number}")()
         problem, best = g_problem(source), float(np.min(source.pareto_front()))
         results = [hsia.solve(problem, jax.random.key(k)) for k in range(KEYS)]

@@ -27,7 +27,8 @@ class Diagnosis(NamedTuple):
     evaluations: int
 
 
-def diagnose(model: Model, design: Solution) -> Diagnosis:
+def diagnose(model: Model, design: Solution, polished: bool) -> Diagnosis:
+    """A polished design with no data to follow needs nothing that SQP has not found already."""
     is_equality = model.layout.is_equality
     feasible = design.violation == 0
     active, estimates = _active_set(model, design)
@@ -36,6 +37,8 @@ def diagnose(model: Model, design: Solution) -> Diagnosis:
     data = _data_leaves(model)
     if not data and not model.space.real_count:
         return Diagnosis(active, estimates, feasible, 0)
+    if not data and polished:
+        return Diagnosis(active, estimates, feasible & design.converged, 0)
     mode = first_order_mode(model, data) if data else model.traits.mode
     follows_data = mode is not Mode.NONE
     if not follows_data and not model.space.real_count:

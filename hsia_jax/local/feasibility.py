@@ -2,12 +2,13 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from ..model.model import Model
-from ..xla.lanes import times
+from ..xla.lanes import least, times
 from .jacobian import Reals, finite, has_local_steps, jacobian_cost, values_and_jacobian
 from .projection import peak
 
@@ -96,6 +97,7 @@ class Solution(NamedTuple):
     noise: Array
     multipliers: Array  # estimated: of the constraints, then of the real variables' bounds
     violation: Array
+    converged: Array  # whether SQP ended at a KKT point
 
     @classmethod
     def of(cls, position: Array, point: Point, multipliers: Array) -> "Solution":
@@ -103,15 +105,27 @@ class Solution(NamedTuple):
         near = point.values[1:] >= -(1e-3 * peak(point.jacobian[1:]) + 4 * point.noise[1:])
         priced = jnp.pad(near, (0, len(multipliers) - len(near)), constant_values=True)
         multipliers = jnp.where(priced, multipliers, 0)
-        return cls(position, point.values, point.noise, multipliers, point.violation)
+        return cls(
+            position, point.values, point.noise, multipliers, point.violation, jnp.array(False)
+        )
 
     @classmethod
     def blank(cls, position: Array, constraints: int, reals: int) -> "Solution":
         zeros = jnp.zeros(constraints + 1)
         multipliers = jnp.zeros(constraints + reals)
-        return cls(position, zeros, zeros, multipliers, jnp.full((), jnp.inf, float))
+        return cls(
+            position, zeros, zeros, multipliers, jnp.full((), jnp.inf, float), jnp.array(False)
+        )
 
     @property
     def objective(self) -> Array:
         """The objective to rank by."""
         return jnp.where(self.violation < jnp.inf, self.values[..., 0], jnp.inf)
+
+
+def best_of(designs: Solution) -> Solution:
+    """Of designs along a leading axis."""
+    least_violating = designs.violation == least(designs.violation)
+    objective = jnp.minimum(designs.objective, jnp.finfo(designs.violation.dtype).max)
+    index = jnp.argmin(jnp.where(least_violating, objective, jnp.inf))
+    return jax.tree.map(lambda rows: rows[index], designs)

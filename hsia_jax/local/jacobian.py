@@ -15,6 +15,7 @@ from ..model.pytree import register, static
 from ..xla.float64 import rounded_to
 from ..xla.lanes import clip
 
+_LONGEST_FORMULA = 2000  # operations
 _LARGEST_JACOBIAN = 100_000  # entries; beyond this, dense local steps cost more than the search
 
 
@@ -82,9 +83,21 @@ class Reals:
         return value + jnp.where(value <= self.low, hair, jnp.where(value >= self.high, -hair, 0))
 
 
+def _mode(model: Model) -> Mode:
+    """The derivative of a very long formula takes minutes to compile, and differences do not."""
+    functions = model.traits.precise
+    if (
+        functions.length > _LONGEST_FORMULA
+        and functions.is_plain
+        and functions.objective.in_float64
+    ):
+        return Mode.NONE
+    return model.traits.mode
+
+
 def jacobian_cost(model: Model) -> int:
     """Evaluations charged for the values and the Jacobian: one, and one for each sweep."""
-    return 1 + model.traits.mode.sweeps(model.space.real_count, model.layout.size + 1)
+    return 1 + _mode(model).sweeps(model.space.real_count, model.layout.size + 1)
 
 
 def with_jacobian(mode: Mode, function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
@@ -101,8 +114,8 @@ def values_and_jacobian(model: Model, position: Array, reals: Reals) -> tuple[Ar
     """The objective and constraints a hair off the bounds, and their Jacobian. It is finite."""
     evaluate = functools.partial(model.values, position)
     value = reals.off_the_bounds()
-    if model.traits.mode is not Mode.NONE:
-        values, jacobian = with_jacobian(model.traits.mode, evaluate, value)
+    if (mode := _mode(model)) is not Mode.NONE:
+        values, jacobian = with_jacobian(mode, evaluate, value)
         return values, finite(jacobian)
     probes = reals.at(value).probes()
     points = jnp.concatenate([value[None], probes])

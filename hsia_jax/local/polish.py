@@ -1,70 +1,68 @@
-"""The last stage of a swarm: make its best design exact, then try the neighbouring ones."""
+"""The last stage of a swarm: dive from its best design, walk from there, and make the end exact."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+import functools
+from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from ..model.model import Model
-from ..xla.fusion import choose
-from .feasibility import Solution
+from ..xla.float64 import rounded_to
+from .dive import dive
+from .effort import Effort, Uniform
+from .feasibility import Limits, Solution, best_of
 from .sqp import Goal, solve_reals
-
-MOST_NEIGHBOURS = 200
-MOST_FAILURES = 48
-
-
-class _Walk(NamedTuple):
-    turn: Array  # -1 for the swarm's own design
-    failures: Array  # in a row
-    best: Solution
-    evaluations: Array
-
-
-def cutoff_of(best: Solution) -> Array:
-    return jnp.where(best.violation == 0, best.objective, jnp.inf)
-
-
-def improves(found: Solution, best: Solution, eps: float) -> Array:
-    """It must win by more than rounding, or equal designs would take turns for ever."""
-    handicap = 16 * eps * jnp.abs(found.objective)
-    cheaper = (found.violation == 0) & (found.objective + handicap < cutoff_of(best))
-    return cheaper | (found.violation < 0.999 * best.violation)
+from .tabu import cutoff_of, walk
 
 
 def polish(
-    model: Model,
-    position: Array,
-    goal: Goal,
-    neighbour: Callable[[Array, Array], Array],
-    patience: int,
+    model: Model, position: Array, believed_feasible: Array, uniform: Uniform, effort: Effort
 ) -> tuple[Solution, Array]:
-    """Solve the real variables, then again for each neighbour, moving to any that is better.
-
-    `neighbour(design, turn)` changes the discrete variables. The walk ends after `patience`
-    neighbours in a row have failed. Also return the evaluations spent.
-    """
-    if not patience:
-        return solve_reals(model, position, goal)
-
-    def try_next(walk: _Walk) -> _Walk:
-        first = walk.turn < 0
-        start = choose(first, walk.best.position, neighbour(walk.best.position, walk.turn))
-        found, spent = solve_reals(
-            model,
-            start,
-            Goal(cutoff=cutoff_of(walk.best), believed_feasible=first & goal.believed_feasible),
+    """The judged design, which is no worse than `position`, and the evaluations spent."""
+    goal = Goal(believed_feasible=believed_feasible)
+    if not effort.dive and not effort.walk:
+        return solve_reals(model, position, goal, effort.iterations)
+    starts, evaluations = position[None], jnp.zeros(())
+    if effort.dive:
+        dived, evaluations = dive(model, position, uniform, effort.dive)
+        starts = jnp.stack([position, rounded_to(model.traits.grid, dived)])
+    if effort.walk and not effort.iterations:
+        walked, spent = walk(
+            model, starts, functools.partial(_evaluate, model), uniform, effort.walk
         )
-        wins = first | improves(found, walk.best, float(np.finfo(model.traits.grid).eps))
-        best, failures = choose(wins, (found, jnp.int32(0)), (walk.best, walk.failures + 1))
-        return _Walk(walk.turn + 1, failures, best, walk.evaluations + spent)
+        starts = jnp.stack([position, walked.position])
+        evaluations += spent
 
-    def unfinished(walk: _Walk) -> Array:
-        return (walk.turn < MOST_NEIGHBOURS) & (walk.failures < min(patience, MOST_FAILURES))
+    def solve_each(
+        designs: Array, wanted: Array, best: Solution, first: Array
+    ) -> tuple[Solution, Array]:
+        def solve(entry: tuple[Array, Array, Array]) -> tuple[Solution, Array]:
+            lane, design, is_wanted = entry
+            own = first & (lane == 0)  # the swarm's design, whose real variables a dive has solved
+            goal = Goal(
+                descend=~own if effort.dive else True,
+                cutoff=cutoff_of(best),
+                believed_feasible=own & believed_feasible,
+                wanted=is_wanted,
+            )
+            return solve_reals(model, design, goal, effort.iterations)
 
+        found, spent = lax.map(solve, (jnp.arange(len(designs)), designs, wanted))
+        return found, jnp.sum(spent)
+
+    if effort.walk and effort.iterations:
+        best, spent = walk(model, starts, solve_each, uniform, effort.walk)
+        return best, evaluations + spent
     blank = Solution.blank(position, model.layout.size, model.space.real_count)
-    walk = _Walk(jnp.int32(-1), jnp.int32(0), blank, jnp.zeros(()))
-    walk = lax.while_loop(unfinished, try_next, walk)
-    return walk.best, walk.evaluations
+    found, spent = solve_each(starts, jnp.ones(len(starts), bool), blank, jnp.array(True))
+    return best_of(found), evaluations + spent
+
+
+def _evaluate(model: Model, designs: Array, *_: Any) -> tuple[Solution, Array]:
+    """Designs as they stand, all at once."""
+    values = model.values_of_many(designs.T).T
+    violation = jnp.sum(Limits.of(model).excess(values[:, 1:]), 1)
+    violation = jnp.where(jnp.isfinite(values[:, 0]), violation, jnp.inf)
+    multipliers = jnp.zeros((len(designs), model.layout.size + model.space.real_count))
+    found = Solution(designs, values, jnp.zeros_like(values), multipliers, violation, violation < 0)
+    return found, jnp.full((), len(designs), float)

@@ -19,8 +19,9 @@ from .feasibility import Limits, Point, Solution, examination_cost, examine
 from .jacobian import Reals, has_local_steps
 from .lattice import nearby_feasible
 from .projection import peak
-from .subproblem import DENSE_LIMIT, bfgs_update, find_direction, identity_factor
+from .subproblem import bfgs_update, find_direction, identity_factor
 
+ITERATIONS = 160  # of descent, unless the caller counts the work
 _FIRST_STEP = 0.3  # in units, that is, as a share of the range
 _STRIKES = 3  # iterations in a row without promise that end the descent
 _RESTORING_STEPS = 4
@@ -35,6 +36,7 @@ class Goal(NamedTuple):
     restore: Array | bool = True
     cutoff: Array | float = jnp.inf  # give up once the objective clearly cannot get below this
     believed_feasible: Array | bool = False  # by the swarm, in its own precision
+    wanted: Array | bool = True  # if not, it is left unexamined, as infinitely infeasible
 
 
 class Iterate(NamedTuple):
@@ -83,18 +85,28 @@ def first_iterate(value: Array, constraints: int) -> Iterate:
     )
 
 
-def next_iterate(limits: Limits, reals: Reals, goal: Goal, state: Iterate, new: Point) -> Iterate:
+def next_iterate(
+    limits: Limits,
+    reals: Reals,
+    goal: Goal,
+    state: Iterate,
+    new: Point,
+    iterations: int = ITERATIONS,
+) -> Iterate:
     """Take in the model's values at `state.trial`, and choose the next trial."""
     trial = reals.at(state.trial)
     improved = _is_best(limits, state, new)
     state = _review(limits, state, new, trial)
-    state = _plan(limits, state, reals.at(state.value), goal)
+    state = _plan(limits, state, reals.at(state.value), goal, iterations)
     best = choose(improved, Solution.of(trial.value, new, state.multipliers), state.best)
+    best = best._replace(converged=state.best.converged)
     state = state._replace(taken=state.taken + 1, best=best)
     return _retreat(limits, trial, goal, state) if reals.coarse else state
 
 
-def solve_reals(model: Model, position: Array, goal: Goal) -> tuple[Solution, Array]:
+def solve_reals(
+    model: Model, position: Array, goal: Goal, iterations: int = ITERATIONS
+) -> tuple[Solution, Array]:
     """Improve and judge a design, and count the evaluations."""
     reals = Reals.of(model, position)
     first = first_iterate(reals.value, model.layout.size)
@@ -104,8 +116,9 @@ def solve_reals(model: Model, position: Array, goal: Goal) -> tuple[Solution, Ar
 
     def iterate(state: Iterate) -> Iterate:
         new = examine(model, position, reals.at(state.trial))
-        return next_iterate(Limits.of(model), reals, goal, state, new)
+        return next_iterate(Limits.of(model), reals, goal, state, new, iterations)
 
+    first = first._replace(working=jnp.asarray(goal.wanted))
     last = lax.while_loop(lambda state: state.working, iterate, first)
     best = last.best._replace(position=model.space.with_reals(position, last.best.position))
     return best, (last.taken + last.retreats) * examination_cost(model)
@@ -191,7 +204,7 @@ def _review(limits: Limits, state: Iterate, new: Point, trial: Reals) -> Iterate
     )
 
 
-def _plan(limits: Limits, state: Iterate, reals: Reals, goal: Goal) -> Iterate:
+def _plan(limits: Limits, state: Iterate, reals: Reals, goal: Goal, iterations: int) -> Iterate:
     """Choose the next trial, and decide whether to go on."""
     point = state.point
     count = len(state.penalties)
@@ -234,7 +247,7 @@ def _plan(limits: Limits, state: Iterate, reals: Reals, goal: Goal) -> Iterate:
     grain = reals.eps * (jnp.abs(trial) + 1e-4 * reals.unit)
     stuck = jnp.all(jnp.abs(trial - reals.value) <= grain)
     strikes = jnp.where(converged | hopeless | ~found.consistent, state.strikes + 1, 0)
-    limit = jnp.where(goal.descend, 30 + 4 * min(len(trial), DENSE_LIMIT), 0)
+    limit = jnp.where(goal.descend, min(30 + 6 * len(trial), iterations), 0)
     strikes = jnp.where(~descending | stuck | (state.taken >= limit), _STRIKES, strikes)
     restored = state.restored + (~descending).astype(float)
     curable = (
@@ -247,6 +260,7 @@ def _plan(limits: Limits, state: Iterate, reals: Reals, goal: Goal) -> Iterate:
         radius=jnp.where(strikes < _STRIKES, state.radius, _FIRST_STEP),
         strikes=strikes,
         restored=restored,
+        best=state.best._replace(converged=state.best.converged | (converged & descending)),
         cautious=state.cautious & found.consistent,
         working=(strikes < _STRIKES) | (goal.restore & curable & (point.violation > 0)),
     )

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..xla.lanes import times
+from ..xla.lanes import product, times
 from .jacobian import Reals
 from .projection import project
 
-DENSE_LIMIT = 32
+DENSE_LIMIT = 160
 
 
 class Direction(NamedTuple):
@@ -66,7 +66,7 @@ def find_direction(
         rows = (jacobian, jnp.eye(size))
     else:
         point = -times(factor.T, gradient)
-        rows = (jnp.sum(jacobian[..., None] * factor[None], 1), factor)
+        rows = (product(jacobian, factor), factor)
     leeway = jnp.concatenate([jnp.broadcast_to(leeway, count), jnp.zeros(size)])
     lower, upper = (jnp.concatenate(pair) for pair in zip(limits, room, strict=True))
     point, all_multipliers, consistent = project(point, jnp.concatenate(rows), lower, upper, leeway)

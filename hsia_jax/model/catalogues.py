@@ -73,6 +73,17 @@ class Discrete(Variable):
             return self.values[0] + self.spacing * coordinates
         return _look_up(self.values, coordinates)
 
+    def relax(self, coordinates: Array) -> Array:
+        return self.decode(coordinates)
+
+    def locate(self, relaxed: Array) -> Array:
+        below = jnp.sum(relaxed[..., None] > self.values[1:-1], -1)
+        low, high = (_look_up(self.values, below + step) for step in (0, 1))
+        return below + (relaxed - low) / jnp.where(high > low, high - low, 1)
+
+    def decode_relaxed(self, relaxed: Array) -> Array:
+        return relaxed
+
     def encode(self, value: Any) -> Any:
         return _match([self.values], [value])
 

@@ -14,7 +14,17 @@ from jax import Array, lax
 from ..xla import sums
 from ..xla.cost import arithmetic
 from ..xla.float64 import widened
-from ..xla.jaxprs import calls_back, check_seeds, interpret, primitives, pruned, trace
+from ..xla.jaxprs import (
+    calls_back,
+    check_seeds,
+    equations,
+    interpret,
+    primitives,
+    pruned,
+    trace,
+    without_repeats,
+)
+from ..xla.kernels import is_plain
 from ..xla.tracers import is_traced, shapes_of
 from .evaluation import merged
 from .instance import Instance
@@ -24,6 +34,7 @@ from .space import Space
 from .tracing import call, with_ints_as_floats
 
 _OBJECTIVE, _CONSTRAINTS = _PARTS = ("objective",), ("inequalities", "equalities")
+_LONG = 500  # operations
 _RANDOM = frozenset({"random_bits", "random_gamma"})  # in float64 they draw other numbers
 
 
@@ -61,6 +72,11 @@ class Traced:
     def calls_back(self) -> bool:
         return calls_back(self.jaxpr)
 
+    @functools.cached_property
+    def length(self) -> int:
+        """In operations, which is what compiling it costs."""
+        return sum(1 for _ in equations(self.jaxpr))
+
     @property
     def count(self) -> int:
         """Of its results."""
@@ -71,7 +87,8 @@ class Traced:
         return all(variable.aval.dtype == np.float64 for variable in self.jaxpr.outvars)
 
     def part(self, results: range) -> "Traced":
-        return Traced(pruned(self.jaxpr, [i in results for i in range(self.count)]), self.sources)
+        jaxpr = pruned(self.jaxpr, [i in results for i in range(self.count)])
+        return Traced(without_repeats(jaxpr) if len(jaxpr.eqns) > _LONG else jaxpr, self.sources)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -89,12 +106,21 @@ class Functions:
         return self.objective.cost + self.constraints.cost
 
     @property
+    def length(self) -> int:
+        return self.objective.length + self.constraints.length
+
+    @property
     def calls_back(self) -> bool:
         return self.objective.calls_back or self.constraints.calls_back
 
     @property
     def primitives(self) -> set[str]:
         return primitives(self.objective.jaxpr) | primitives(self.constraints.jaxpr)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether JAX is known to have every rule for it."""
+        return is_plain(self.objective.jaxpr) and is_plain(self.constraints.jaxpr)
 
     def arranged(self, separate: Sequence[Any], simulated: Sequence[Any]) -> list[Any]:
         """An entry for each array of constraints, in the layout's order."""

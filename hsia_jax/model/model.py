@@ -14,12 +14,11 @@ from jax import Array, lax
 
 from ..xla.float64 import float64_mode, from_bits, widened
 from ..xla.jaxprs import can_trace
-from ..xla.kernels import is_plain
 from ..xla.tracers import is_traced
 from .functions import Functions, Traced, Tracing
 from .instance import Instance
 from .layout import Layout
-from .modes import Mode, best_mode
+from .modes import Mode, best_mode, by_cost
 from .pytree import PyTree, float_type, register, static
 from .space import Space
 
@@ -35,6 +34,7 @@ class Traits:
     varies: tuple[bool, ...]  # which captured values are traced, not constants
     batches: bool  # whether `jax.vmap` can map it
     mode: Mode = Mode.NONE  # for the Jacobian in the real variables
+    memo: dict[Any, Any] = dataclasses.field(default_factory=dict)  # what other layers find out
 
 
 @register
@@ -126,10 +126,26 @@ class Model:
 
     def values(self, position: Array, reals: Array | None = None) -> Array:
         """The objective of one design, followed by every constraint."""
-        x = self.space.decode(position, reals)
-        objective, *simulated = self._call(self.functions.objective, x)
-        limits = self.functions.arranged(self._call(self.functions.constraints, x), simulated)
-        return jnp.concatenate([objective, *limits], dtype=position.dtype)
+        return self.values_of(self.space.decode(position, reals), position.dtype)
+
+    def relaxed_values(self, relaxed: Array) -> Array:
+        return self.values_of(self.space.decode_relaxed(relaxed), relaxed.dtype)
+
+    def values_of_many(self, positions: Array) -> Array:
+        """`values` for each column."""
+        if not self.traits.batches:
+            return lax.map(self.values, positions.T).T
+
+        def in_lane(position: Array) -> Array:
+            return self.values_of(self.space.decode(position), position.dtype, lanes=True)
+
+        return jax.vmap(in_lane, -1, -1)(positions)
+
+    def values_of(self, x: PyTree, dtype: Any, lanes: bool = False) -> Array:
+        objective, *simulated = self._call(self.functions.objective, x, lanes)
+        separate = self._call(self.functions.constraints, x, lanes)
+        limits = self.functions.arranged(separate, simulated)
+        return jnp.concatenate([objective, *limits], dtype=dtype)
 
     def outputs(self, position: Array, reals: Array | None = None) -> PyTree:
         shapes, structure = jax.tree.flatten(self.functions.output_shapes)
@@ -159,8 +175,7 @@ class Model:
 
 def _batches(model: Model) -> bool:
     """A callback may lack a `vmap_method`, and a foreign function a rule."""
-    parts = (model.functions.objective, model.functions.constraints)
-    if all(is_plain(part.jaxpr) for part in parts):
+    if model.functions.is_plain:
         return True
 
     def mapped(model: Model) -> Array:
@@ -177,4 +192,6 @@ def _jacobian_mode(model: Model) -> Mode:
         return mode.jacobian(values)(model.space.reals(position))
 
     size = model.space.real_count
-    return best_mode(jacobian, size, model.layout.size + 1, model) if size else Mode.FORWARD
+    if not size or model.functions.is_plain:
+        return by_cost(size, model.layout.size + 1)[0]
+    return best_mode(jacobian, size, model.layout.size + 1, model)

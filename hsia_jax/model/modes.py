@@ -31,9 +31,14 @@ class Mode(enum.Enum):
 MODES = (Mode.FORWARD, Mode.REVERSE)
 
 
+def by_cost(inputs: int, outputs: int) -> tuple[Mode, ...]:
+    """The modes for a Jacobian of this size, the cheaper first."""
+    return MODES[::-1] if _REVERSE_SWEEP * outputs < inputs else MODES
+
+
 def best_mode(use: Callable[..., Any], inputs: int, outputs: int, *arguments: Any) -> Mode:
     """The cheaper mode for a Jacobian of this size in which `use(mode, *arguments)` works."""
-    for mode in reversed(MODES) if _REVERSE_SWEEP * outputs < inputs else MODES:
+    for mode in by_cost(inputs, outputs):
         if can_trace(functools.partial(use, mode), *arguments):
             return mode
     return Mode.NONE

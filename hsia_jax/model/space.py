@@ -115,6 +115,18 @@ class Space:
             values.append(variable.decode(coordinates.reshape(variable.shape)))
         return self.structure.unflatten(values)
 
+    def relax(self, position: Array) -> Array:
+        """A point of the continuous relaxation, in which a `Discrete` has its value for a place."""
+        return jnp.concatenate([v.relax(position[part]) for _, v, part in self.parts()])
+
+    def locate(self, relaxed: Array) -> Array:
+        """The reverse of `relax`, with fractions between the allowed values."""
+        return jnp.concatenate([v.locate(relaxed[part]) for _, v, part in self.parts()])
+
+    def decode_relaxed(self, relaxed: Array) -> PyTree:
+        values = [v.decode_relaxed(relaxed[part].reshape(v.shape)) for _, v, part in self.parts()]
+        return self.structure.unflatten(values)
+
     @property
     def structure(self) -> Any:
         return jax.tree.structure(self.variables, is_leaf=is_variable)

@@ -58,6 +58,17 @@ class Variable(abc.ABC):
         """What the model sees."""
         return coordinates
 
+    def relax(self, coordinates: Array) -> Array:
+        """Points on a continuous scale, on which the model is likely to be smooth."""
+        return coordinates
+
+    def locate(self, relaxed: Array) -> Array:
+        """The reverse of `relax`, with fractions between the allowed values."""
+        return relaxed
+
+    def decode_relaxed(self, relaxed: Array) -> PyTree:
+        return self.decode(relaxed)
+
     def encode(self, value: Any) -> Any:
         """The coordinates of a value given by the user; NaN where it has none."""
         return as_floats(value)

@@ -7,19 +7,21 @@ import jax
 import numpy as np
 
 from ..blackbox.host_swarm import compiled
-from ..local import polish, sqp
+from ..local import sqp
 from ..local.feasibility import Limits, Point, Solution
 from ..local.jacobian import Reals
 from ..local.repair import newton_step
+from ..local.tabu import improves
 from ..model.space import Space
-from ..swarm.neighbours import neighbour, neighbourhood
 from .functions import INEQUALITY_TOLERANCE, Functions
+from .neighbours import neighbour, neighbourhood
 
+_MOST_NEIGHBOURS, _MOST_FAILURES = 200, 48
 _ROWS = Reals(0, None, None, None)  # type: ignore[arg-type]
 _probes = compiled(jax.vmap(Reals.probes, (_ROWS,)))
 _newton_steps = compiled(jax.vmap(newton_step, (None, _ROWS, 0, 0, None)))
 _neighbour = compiled(neighbour)
-_improves = compiled(polish.improves)
+_improves = compiled(improves)
 _first_iterate = compiled(lambda value, limits: sqp.first_iterate(value, len(limits.tolerance)))
 
 
@@ -98,7 +100,7 @@ class FiniteDifferences:
 
     def polish(self, starts: list[np.ndarray], words: np.ndarray, budget: int) -> Solution:
         """Walk from each start through its neighbours, until `budget` points are used."""
-        patience = min(neighbourhood(self.space), polish.MOST_FAILURES)
+        patience = min(neighbourhood(self.space), _MOST_FAILURES)
         ends: list[Solution] = []
         visited = set()
         for start in starts:
@@ -106,7 +108,7 @@ class FiniteDifferences:
                 break
             best = self.solve_reals(start, sqp.Goal())
             failures = 0
-            for turn in range(polish.MOST_NEIGHBOURS):
+            for turn in range(_MOST_NEIGHBOURS):
                 if failures >= patience or self.box.points >= budget:
                     break
                 x = _neighbour(

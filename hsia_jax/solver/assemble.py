@@ -11,7 +11,7 @@ from jax import Array
 from ..execution.blocks import for_each_swarm
 from ..execution.designs import map_designs
 from ..local.diagnosis import diagnose
-from ..local.feasibility import Limits, Solution
+from ..local.feasibility import Limits, Solution, best_of
 from ..local.sensitivity import ActiveSet, Change
 from ..local.sqp import Goal, solve_reals
 from ..model.model import Model
@@ -21,17 +21,9 @@ from ..results.result import Designs, Result
 from ..results.status import Status
 from ..swarm.state import Info
 from ..xla.fusion import choose
-from ..xla.lanes import least
 from .derivative import graft, only_if, outputs_with_derivative, with_derivative
 from .options import Options
 from .swarm_loop import FinalDesigns
-
-
-def _best(designs: Solution) -> Solution:
-    least_violating = designs.violation == least(designs.violation)
-    objective = jnp.minimum(designs.objective, jnp.finfo(designs.violation.dtype).max)
-    index = jnp.argmin(jnp.where(least_violating, objective, jnp.inf))
-    return jax.tree.map(lambda rows: rows[index], designs)
 
 
 def _for_each_design(
@@ -87,16 +79,16 @@ def _shown(model: Model, position: Array, optimum: Change) -> dict[str, Any]:
     }
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnames="polished")
 def _review(
-    model: Model, found: list[Solution]
+    model: Model, found: list[Solution], polished: bool
 ) -> tuple[ActiveSet, Change, dict[str, Any], dict[str, Any]]:
     """All that the result says about the best design: of any starts, and then of the swarms."""
-    best = functools.reduce(_no_worse_than, map(_best, found))
+    best = functools.reduce(_no_worse_than, map(best_of, found))
     limits = Limits.of(model)
     constraints = best.values[1:]
     valid = model.space.valid
-    active, multipliers, differentiable, evaluations = diagnose(model, best)
+    active, multipliers, differentiable, evaluations = diagnose(model, best, polished)
     optimum = Change(model.space.reals(best.position), best.values, multipliers)
     violation = jnp.where(best.violation < jnp.inf, jnp.sum(limits.excess(constraints)), jnp.inf)
     facts = {
@@ -123,7 +115,13 @@ def assemble(model: Model, options: Options, finals: FinalDesigns, history: Info
         starts, spent = _for_each_design(as_it_stands, model, options, options.legal_start(model))
         found = [starts, *found]
         evaluations += jnp.sum(spent)
-    review = _for_each_design(_review, model, options, jax.tree.map(lambda leaf: leaf[None], found))
+    polished = options.method.polish and options.start is None  # a start may win as it stands
+    review = _for_each_design(
+        functools.partial(_review, polished=polished),
+        model,
+        options,
+        jax.tree.map(lambda leaf: leaf[None], found),
+    )
     active, optimum, shown, facts = jax.tree.map(lambda leaf: leaf[0], review)
 
     position = facts["_position"]

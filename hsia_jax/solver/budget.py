@@ -1,33 +1,77 @@
-"""The default numbers of swarms and steps."""
+"""The default numbers of swarms, steps and tries. They hold a call's counted work to a bound."""
 
 import math
 
+from ..local.effort import FEWEST_SWARMS, effort_for, repair_work, total_work
+from ..local.jacobian import has_local_steps
 from ..model.model import Model
+from ..model.problem import named_variables
+from ..model.pytree import PyTree
+from ..swarm.method import Method
 
-SWARMS = 64  # with fewer, LLVM unrolls the loops over them in full and takes twice as long
-_MOST_OPERATIONS = 2**34  # in a default search: some seconds on one core
-_LEAST_STEPS = 100
+# Between these numbers of swarms, LLVM unrolls the loops over them in full and takes twice as long.
+SWARMS, _VECTOR = 64, 8
+MOST_VARIABLES = 50_000
+_SEARCH_WORK = 2.6e9  # of the swarms' steps; a quarter of it where dives do most of the search
+_OPERATION = 0.15  # the work of one operation in the lanes of a swarm
 _MOVE = 20  # operations to move one variable
+_PARTICLES = 32
+_USEFUL_STEPS, _LEAST_STEPS = 100, 10
+_MOST_REPAIR, _MOST_REPAIR_WITH_DIVES = 1e6, 1.5e4  # the work of repairing one move
 _TRIES = 4
 
 
-def default_budget(model: Model, repairs: bool) -> tuple[int, int]:
-    """More variables get more steps, and a costly model fewer.
+def check_default_size(variables: PyTree) -> None:
+    size = sum(math.prod(variable.shape) for _, variable in named_variables(variables))
+    if size > MOST_VARIABLES:
+        raise ValueError(
+            f"The problem has {size:,} variables, and no default search is of use above "
+            f"{MOST_VARIABLES:,}. Pass a budget, such as swarms=1, steps=100, or for a smooth "
+            "problem use a gradient method."
+        )
 
-    Discrete variables alone need the longest search, since polish has no derivative to finish
-    with. A repaired move costs far more than a plain one, and far fewer are needed.
+
+def _dives(model: Model, method: Method) -> bool:
+    return method.polish and effort_for(model).dive is not None
+
+
+def repairs(model: Model, method: Method) -> bool:
+    """Unless the method insists, moves are repaired onto equalities where that is affordable."""
+    if not (model.layout.size and has_local_steps(model)):
+        return False
+    most = _MOST_REPAIR_WITH_DIVES if _dives(model, method) else _MOST_REPAIR
+    return method.repairs(bool(model.layout.is_equality.any()) and repair_work(model) <= most)
+
+
+def default_budget(model: Model, method: Method) -> tuple[int, int]:
+    """More variables get more steps. A costly model gets fewer, and then fewer swarms.
+
+    Discrete variables alone need the longest search. A repaired move costs far more than a plain
+    one, and far fewer are needed.
     """
     size = model.space.size
-    if repairs:
-        return SWARMS, min(max(5 * size, 25), 80)
-    if model.space.real_count:
+    move = _OPERATION * (_MOVE * size + model.functions.cost)
+    if repairs(model, method):
+        steps = min(max(5 * size, 25), 80)
+        move += repair_work(model) / 2
+    elif model.space.real_count:
         steps = min(max(80 * size, 400), 1500)
     else:
         steps = min(max(200 * size, 1000), 5000)
-    cost = _MOVE * size + model.functions.cost
-    # A power of two, so that a small change to a model seldom changes its budget.
-    affordable = 2 ** round(math.log2(_MOST_OPERATIONS / (32 * SWARMS * cost)))
-    return SWARMS, int(min(steps, max(affordable, _LEAST_STEPS)))
+
+    swarms = float(SWARMS)
+    if method.polish and (polish := effort_for(model).work):
+        swarms = min(swarms, total_work(model) / polish)
+    affordable = _SEARCH_WORK / (4 if _dives(model, method) else 1) / (_PARTICLES * move)
+    swarms = max(_power_of_two(min(swarms, affordable / min(steps, _USEFUL_STEPS))), FEWEST_SWARMS)
+    swarms = swarms if swarms == SWARMS else min(swarms, _VECTOR)
+    most_steps = max(_power_of_two(affordable / swarms), _LEAST_STEPS)
+    return int(swarms), int(min(steps, most_steps))
+
+
+def _power_of_two(number: float) -> float:
+    """The nearest, so that a small change to a model seldom changes its budget."""
+    return 2.0 ** round(math.log2(number))
 
 
 def default_tries(model: Model, repairs: bool) -> int:

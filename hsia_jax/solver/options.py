@@ -19,8 +19,7 @@ from ..model.start import encode_start
 from ..swarm.adaptive import Adaptive
 from ..swarm.method import Method
 from ..xla.lanes import clip
-from .budget import SWARMS, default_budget, default_tries
-from .swarm_loop import repairs
+from .budget import SWARMS, check_default_size, default_budget, default_tries, repairs
 
 _USUAL_STEPS = 400
 
@@ -57,6 +56,8 @@ class Options:
             raise TypeError(
                 f"`mesh` is {mesh!r}. Pass a jax.sharding.Mesh, such as jax.make_mesh gives."
             )
+        if swarms is None and steps is None:
+            check_default_size(problem.variables)
         return cls(
             method,
             encode_start(problem.variables, start),
@@ -68,7 +69,7 @@ class Options:
 
     def completed(self, model: Model) -> "Options":
         """With the default budget for this model in place of what the caller left open."""
-        swarms, steps = default_budget(model, repairs(model, self.method))
+        swarms, steps = default_budget(model, self.method)
         tries = self.method.max_tries or default_tries(model, repairs(model, self.method))
         return self.with_budget(self.swarms or swarms, self.steps or steps, tries)
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..execution.designs import map_designs
+from ..local.effort import Effort, effort_for
 from ..local.feasibility import Solution
-from ..local.jacobian import has_local_steps
 from ..local.polish import polish
 from ..local.repair import repair
 from ..local.sqp import Goal, solve_reals
@@ -19,10 +19,10 @@ from ..model.model import Model
 from ..model.pytree import PyTree
 from ..swarm import step as swarm_step
 from ..swarm.method import Method
-from ..swarm.neighbours import neighbour, neighbourhood
-from ..swarm.random import swarm_words
+from ..swarm.random import swarm_words, uniform
 from ..swarm.state import Clock, Design, Info, Swarm
 from ..xla.kernels import apart
+from .budget import repairs
 
 
 def transposed(tree: Any) -> Any:
@@ -38,11 +38,6 @@ def _begin(batch: Batch, method: Method, key: Array, start: Array | None, index:
     if start is not None:
         start = jnp.broadcast_to(start, (len(index), *start.shape[-2:])).T
     return swarm_step.init(batch, method, swarm_words(key, index), index, start)
-
-
-def repairs(model: Model, method: Method) -> bool:
-    possible = model.layout.size > 0 and has_local_steps(model)
-    return possible and method.repairs(bool(model.layout.is_equality.any()))
 
 
 def one_step(
@@ -95,7 +90,7 @@ class FinalDesigns(NamedTuple):
 
 
 def conclude(batch: Batch, method: Method, swarm: Swarm) -> FinalDesigns:
-    end = functools.partial(_end, polished=method.polish)
+    end = functools.partial(_end, effort=effort_for(batch.model) if method.polish else None)
     return map_designs(
         batch, end, *transposed((swarm.best.rows[:, 0], swarm.words, swarm.evaluations))
     )
@@ -105,18 +100,18 @@ def conclude(batch: Batch, method: Method, swarm: Swarm) -> FinalDesigns:
 _repair = jax.jit(repair)
 
 
-@functools.partial(jax.jit, static_argnames="polished")
+@functools.partial(jax.jit, static_argnames="effort")
 def _end(
-    model: Model, rows: Array, words: Array, evaluations: Array, polished: bool
+    model: Model, rows: Array, words: Array, evaluations: Array, effort: Effort | None
 ) -> FinalDesigns:
     best = Design(rows)
     space = model.space
-    goal = Goal(believed_feasible=best.violation == 0)
-    if polished:
-        nearby = functools.partial(neighbour, space, words)
-        solution, spent = polish(model, best.position, goal, nearby, neighbourhood(space))
+    feasible = best.violation == 0
+    if effort:
+        draws = functools.partial(uniform, words)
+        solution, spent = polish(model, best.position, feasible, draws, effort)
     else:  # only move a design that the swarm took for feasible clear of rounding error
-        goal = goal._replace(descend=False, restore=goal.believed_feasible)
+        goal = Goal(descend=False, restore=feasible, believed_feasible=feasible)
         solution, spent = solve_reals(model, best.position, goal)
     objective = -solution.values[0] if model.maximize else solution.values[0]
     shown = (space.decode(solution.position), objective, space.valid & (solution.violation == 0))

@@ -56,10 +56,11 @@ class Adaptive(Method):
 
     Args:
         particles: in each swarm.
-        polish: finish each swarm's best design with derivatives, and try its neighbours.
+        polish: finish each swarm's best design with SQP, dives and a tabu walk.
         max_tries: draws of a move that breaks a constraint, each half as long as the last. By
             default one, or several if the objective costs far more than the constraint functions.
-        repair: project moves onto the constraints. By default, only if there are equalities.
+        repair: project moves onto the constraints. By default, if there are equalities and that
+            is affordable.
         inertia, attraction: the coefficients of Eq. 2.
         patience: steps without progress before the first restart.
         relaxation: the first epsilon, relative to the violation of a random design.
@@ -84,8 +85,8 @@ class Adaptive(Method):
     _flying: ClassVar[float] = 1.0  # multiplies the share of flights
     _growth: ClassVar[float] = 2.0  # of the patience, at each restart
 
-    def repairs(self, has_equalities: bool) -> bool:
-        return has_equalities if self.repair is None else bool(self.repair)
+    def repairs(self, by_default: bool) -> bool:
+        return by_default if self.repair is None else bool(self.repair)
 
     def remember(self, first: Design, best: Design) -> Memory:
         broken = (first.violation > 0) & (first.objective < UNEVALUATED)

@@ -41,7 +41,7 @@ class Method(abc.ABC):
     def tries(self) -> int:
         return self.max_tries or 1
 
-    def repairs(self, has_equalities: bool) -> bool:
+    def repairs(self, by_default: bool) -> bool:
         """Whether moves are projected onto the constraints."""
         return False
 

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..model.pytree import float_type
+from ..xla.fusion import computed_once
 
 _WORD = np.uint32
 _GOLDEN = _WORD(0x9E3779B9)
@@ -109,6 +110,12 @@ class Noise(NamedTuple):
             return high
         low = self.bits(Purpose.SCATTER_LOW_BITS, rows, lanes)
         return high.astype(np.uint64) << 32 | low.astype(np.uint64)
+
+
+def uniform(words: Array, turn: Array, rows: int, columns: int) -> Array:
+    """Numbers for one swarm's local methods, and other ones for each turn."""
+    noise = Noise(words[:, None], tick(-2, turn))
+    return computed_once(noise.fractions(Purpose.NEIGHBOUR, rows, columns, 1)[0][..., 0])
 
 
 def fractions(seeds: Array, count: int, attempt: Attempt | int = 0) -> list[Array]:

@@ -8,7 +8,7 @@ from .jaxprs import calls_back, inner_jaxprs
 _CALLBACK = 10**5
 _LIBRARY_CALL = 4000
 _TRIPS = 30  # assumed for a loop whose length depends on the data
-_TRANSCENDENTAL = 8
+_TRANSCENDENTAL, _LOOK_UP = 24, 4
 _FREE = frozenset({"broadcast_in_dim", "reshape", "slice", "squeeze", "transpose"})
 _FACTORISATIONS = {"cholesky": 1, "lu": 2, "qr": 6, "eigh": 30, "svd": 40, "eig": 80}  # times n^3
 _TRANSCENDENTALS = frozenset(
@@ -48,6 +48,8 @@ def _of_one(equation: Any) -> int:
         return size * inputs[1].size // inputs[1].shape[equation.params["dimension_numbers"][1][0]]
     if name in ("sort", "fft"):
         return 8 * size * size.bit_length()
+    if name == "gather":
+        return _LOOK_UP * size
     if name.startswith(("reduce_", "arg")):
         return inputs[0].size
     return 0 if name in _FREE else size * (_TRANSCENDENTAL if name in _TRANSCENDENTALS else 1)

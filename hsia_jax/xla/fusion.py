@@ -41,6 +41,14 @@ def pin_fields(record: Any, shape: tuple[int, ...]) -> Any:
     return record._make(pin(x) if getattr(x, "shape", None) == shape else x for x in record)
 
 
+def computed_once(tree: T) -> T:
+    """For the results of one stage of a local method, which the next stage reads in many places.
+
+    XLA would copy their whole derivation into each reader, and take far longer to compile.
+    """
+    return jax.tree.map(pin, tree)
+
+
 def choose(condition: Array, chosen: T, other: T) -> T:
     """`jnp.where` over matching pytrees, with the condition computed once for all the leaves."""
     condition = pin(condition)

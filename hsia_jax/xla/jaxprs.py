@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 from jax.interpreters import partial_eval
 
@@ -22,6 +23,31 @@ def trace(function: Callable[..., list[Any]], *shapes: Any) -> tuple[Any, list[A
     return closed.jaxpr.replace(constvars=[], invars=inputs, debug_info=names), list(closed.consts)
 
 
+def without_repeats(jaxpr: Any) -> Any:
+    """With each operation done once. A Python loop repeats many, and every later pass pays."""
+    first: dict[Any, Any] = {}
+    same: dict[Any, Any] = {}
+    kept = []
+
+    def renamed(names: Any) -> list[Any]:
+        return [same.get(name, name) if is_variable_name(name) else name for name in names]
+
+    for equation in jaxpr.eqns:
+        inputs = renamed(equation.invars)
+        operands = [
+            x if is_variable_name(x) else (x.aval, np.asarray(x.val).tobytes()) for x in inputs
+        ]
+        key = (equation.primitive, *operands, *sorted(equation.params.items()))
+        if equation.effects or inner_jaxprs(equation) or len(equation.outvars) != 1:
+            kept.append(equation.replace(invars=inputs))
+        elif key in first:
+            same[equation.outvars[0]] = first[key]
+        else:
+            first[key] = equation.outvars[0]
+            kept.append(equation.replace(invars=inputs))
+    return jaxpr.replace(eqns=kept, outvars=renamed(jaxpr.outvars))
+
+
 def pruned(jaxpr: Any, wanted: Sequence[bool]) -> Any:
     """With the same inputs, and only what the wanted results need."""
     return partial_eval.dce_jaxpr(jaxpr, list(wanted), instantiate=True)[0]
@@ -34,6 +60,19 @@ def can_trace(function: Callable[..., Any], *arguments: Any) -> bool:
     except Exception:  # JAX raises a different type for each missing rule
         return False
     return not primitives(traced.jaxpr) & _MISSING_RULES
+
+
+def has_slopes(function: Callable[..., Any], x: Any, *others: Any) -> bool:
+    """Whether `function(x, *others)` has a derivative in `x` that is not known to be zero."""
+
+    def change(tangent: Any, x: Any, *others: Any) -> Any:
+        return jax.jvp(lambda x: function(x, *others), (x,), (tangent,))[1]
+
+    try:
+        traced = jax.make_jaxpr(change)(*shapes_of((x, x, *others)))
+    except Exception:  # JAX raises a different type for each missing rule
+        return False
+    return partial_eval.dce_jaxpr(traced.jaxpr, [True] * len(traced.out_avals))[1][0]
 
 
 def bind(equation: Any, *values: Any) -> list[Any]:

@@ -6,12 +6,14 @@ so only jaxlib 0.10.2 is asked, and only for operations that it is known to supp
 
 import functools
 import itertools
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import jaxlib
+import numpy as np
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
@@ -26,6 +28,7 @@ from .jaxprs import (
     pruned,
     with_inner_jaxprs,
 )
+from .lanes import fold_rows
 from .tracers import shapes_of
 
 # What XLA's single-kernel emitter is known to support. It has no scatter, sort or library call.
@@ -41,18 +44,36 @@ _PLAIN = frozenset(
     shift_right_arithmetic""".split()
 )
 _COMPILED = "hsia_in_float64"  # it holds kernels already
-_LEAST_GROUP = 40  # operations that are worth a kernel of their own
+_LIMITED = {"while", "custom_jvp_call", "custom_vmap_call", "nextafter"}  # in derivatives
+_LEAST_GROUP = 6  # operations that are worth a kernel of their own
+_FOLDS = {
+    "reduce_sum": lax.add,
+    "reduce_max": lax.max,
+    "reduce_min": lax.min,
+    "reduce_or": lax.bitwise_or,
+    "reduce_and": lax.bitwise_and,
+}
+_LONGEST_FOLD = 2**17  # elements; beyond this the library is worth its call
+_SHORT_AXIS = 32  # a longer one is reduced by a tree, which takes three times as long to compile
 _LIBRARY_SIZE = 4096  # from this many elements, XLA hands a reduction to a library
 
 
 def is_plain(jaxpr: Any) -> bool:
     """Whether it is all basic operations, for which JAX has every rule."""
-    return primitives(jaxpr) <= _PLAIN
+    return primitives(jaxpr) <= (_PLAIN | {"dot_general"}) - _LIMITED
 
 
 def _fits(equation: Any) -> bool:
     name = equation.primitive.name
     kinds = [variable.aval for variable in (*equation.invars, *equation.outvars)]
+    if name == "dot_general":  # with a vector, it is not a library call
+        batched = equation.params["dimension_numbers"][1][0]
+        return (
+            not batched
+            and kinds[-1].ndim <= 1
+            and all(k.dtype == np.float64 and k.ndim <= 2 and k.size for k in kinds)
+            and (kinds[-1].size > 1 or kinds[0].size < _LIBRARY_SIZE)
+        )
     if name not in _PLAIN or equation.effects or not all(map(_is_real_array, kinds)):
         return False
     if name.startswith("reduce_") and max(kind.size for kind in kinds) >= _LIBRARY_SIZE:
@@ -69,11 +90,45 @@ def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
     if jaxlib.__version__ != "0.10.2":
         return function(*arguments)
     traced, like = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    jaxpr = pruned(traced.jaxpr, [True] * len(traced.out_avals))
+    jaxpr = _with_loops_for_reductions(pruned(traced.jaxpr, [True] * len(traced.out_avals)))
     results = interpret(
         bind, _grouped(jaxpr), *traced.consts, *jax.tree.leaves(arguments), inline=False
     )
     return jax.tree.unflatten(jax.tree.structure(like), map(jnp.asarray, results))
+
+
+def _is_long_reduction(equation: Any) -> bool:
+    if equation.primitive.name not in _FOLDS:
+        return False
+    shape = equation.invars[0].aval.shape
+    return math.prod(shape) >= _LIBRARY_SIZE or any(
+        shape[i] > _SHORT_AXIS for i in equation.params["axes"]
+    )
+
+
+def _with_loops_for_reductions(jaxpr: Any) -> Any:
+    """As a loop over rows, a long reduction compiles sooner, and can stay in the kernel."""
+
+    def rewrite(equation: Any) -> Any:
+        if equation.primitive.name == _COMPILED:
+            return equation
+        if not _is_long_reduction(equation):
+            return with_inner_jaxprs(_with_loops_for_reductions, equation)
+        axes = equation.params["axes"]
+        if not axes or not 0 < equation.invars[0].aval.size <= _LONGEST_FOLD:
+            return equation
+
+        def fold(x: Array) -> list[Array]:
+            rows = jnp.moveaxis(x, axes, range(len(axes))).reshape(
+                -1, *equation.outvars[0].aval.shape
+            )
+            return [fold_rows(_FOLDS[equation.primitive.name], rows)]
+
+        return equation_for(fold, equation.invars, equation.outvars)
+
+    if not any(map(_is_long_reduction, equations(jaxpr))):
+        return jaxpr
+    return jaxpr.replace(eqns=list(map(rewrite, jaxpr.eqns)))
 
 
 def _grouped(jaxpr: Any) -> Any:

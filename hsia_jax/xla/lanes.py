@@ -17,11 +17,16 @@ from jax import Array, lax
 from .fusion import pin
 
 T = TypeVar("T")
+_SMALL_MATRIX = 256  # entries; a float64 product with more is faster as a plain one
 _WRITTEN_OUT = 64  # rows that a GPU reduces in one kernel
 
 
-def _row(x: Array, i: Array, axis: int = 0) -> Array:
+def row_of(x: Array, i: Array, axis: int = 0) -> Array:
     return lax.dynamic_index_in_dim(x, i, axis, keepdims=False, allow_negative_indices=False)
+
+
+def with_row(x: Array, i: Array, row: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(x, row, i, 0, allow_negative_indices=False)
 
 
 def take(x: Array, index: Array | np.ndarray, axis: int = 0) -> Array:
@@ -48,20 +53,20 @@ def _over_rows(combine: Callable[[Array, T], T], first: T, count: int) -> T:
 
 
 def fold_rows(combine: Callable[[Array, Array], Array], x: Array) -> Array:
-    return _over_rows(lambda i, held: combine(held, _row(x, i + 1)), x[0], len(x) - 1)
+    return _over_rows(lambda i, held: combine(held, row_of(x, i + 1)), x[0], len(x) - 1)
 
 
 @functools.partial(jax.jit, static_argnums=1)
 def total(x: Array, axis: int = 0) -> Array:
     zeros = jnp.zeros(x.shape[:axis] + x.shape[axis + 1 :], x.dtype)
-    return _over_rows(lambda i, held: held + _row(x, i, axis), zeros, x.shape[axis])
+    return _over_rows(lambda i, held: held + row_of(x, i, axis), zeros, x.shape[axis])
 
 
 def any_reaches(x: Array, limit: Array) -> Array:
     """`jnp.any(x >= limit)`, stopping at the first row that settles it."""
 
     def undecided(i: Array) -> Array:
-        return (i < len(x)) & jnp.all(_row(x, i) < limit)
+        return (i < len(x)) & jnp.all(row_of(x, i) < limit)
 
     return lax.while_loop(undecided, lambda i: i + 1, jnp.int32(0)) < len(x)
 
@@ -71,7 +76,7 @@ def first_least(major: Array, minor: Array) -> tuple[Array, ...]:
     """The least `major` along axis 0, with ties going to the least `minor`: both, and the index."""
 
     def compare(i: Array, held: tuple[Array, ...]) -> tuple[Array, ...]:
-        new = (_row(major, i), _row(minor, i), lax.full_like(held[2], i))
+        new = (row_of(major, i), row_of(minor, i), lax.full_like(held[2], i))
         wins = (new[0] < held[0]) | ((new[0] == held[0]) & (new[1] < held[1]))
         return tuple(lax.select(wins, a, b) for a, b in zip(new, held, strict=True))
 
@@ -93,7 +98,7 @@ def pick(x: Array, index: Array) -> Array:
         """A GPU would transpose what it gathers, and then have to transpose it back."""
 
         def choose(i: Array, held: Array) -> Array:
-            return jnp.where(index == i, _row(x, i, 1), held)
+            return jnp.where(index == i, row_of(x, i, 1), held)
 
         return lax.fori_loop(1, particles, choose, x[:, 0], unroll=_WRITTEN_OUT)
 
@@ -124,7 +129,16 @@ def rotations(x: Array) -> list[Array]:
 
 def times(matrix: Array, vector: Array) -> Array:
     """`matrix @ vector`, written so that it fuses, and a GPU does not drop to TF32 for it."""
+    if matrix.size > _SMALL_MATRIX and matrix.dtype == np.float64:
+        return matrix @ vector
     return jnp.sum(matrix * vector[None], 1)
+
+
+def product(left: Array, right: Array) -> Array:
+    """`left @ right`, as a sum that fuses if it is small."""
+    if left.size * right.shape[1] > 16 * _SMALL_MATRIX:
+        return jnp.matmul(left, right, precision="highest")
+    return jnp.sum(left[..., None] * right[None], 1)
 
 
 def least(x: Array) -> Array:

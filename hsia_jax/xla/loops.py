@@ -1,8 +1,9 @@
-"""Loops that take one form on a CPU and another on a GPU."""
+"""Loops and branches, in the forms that suit each kind of device."""
 
 from collections.abc import Callable
 from typing import TypeVar
 
+import jax.numpy as jnp
 from jax import Array, lax
 
 T = TypeVar("T")
@@ -22,3 +23,12 @@ def repeat(
     if on_cpu:
         return lax.while_loop(needed, body, first)
     return lax.fori_loop(0, most, lambda _, carry: body(carry), first, unroll=_FUSED_PASSES)
+
+
+def when(condition: Array, change: Callable[[T], T], state: T) -> T:
+    """`change(state)` if the condition holds. Unlike `lax.cond`, it updates arrays in place."""
+
+    def once(carry: tuple[Array, T]) -> tuple[Array, T]:
+        return jnp.array(False), change(carry[1])
+
+    return lax.while_loop(lambda carry: carry[0], once, (condition, state))[1]

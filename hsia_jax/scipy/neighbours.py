@@ -5,9 +5,9 @@ import numpy as np
 from jax import Array
 
 from ..model.space import Box, Space, in_rows
+from ..swarm.moves import creep
+from ..swarm.random import Noise, Purpose, tick
 from ..xla.lanes import clip
-from .moves import creep
-from .random import Noise, Purpose, tick
 
 
 def neighbour(space: Space, words: Array, design: Array, turn: Array) -> Array:

@@ -1,0 +1,193 @@
+"""Which local methods a model gets, and how much work each may do for one swarm.
+
+Work is counted from sizes and operations, never timed, so results repeat. Its unit is about a
+nanosecond of one CPU core.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from jax import Array, lax
+
+from ..model.model import Model
+from ..xla.float64 import float64_mode
+from ..xla.jaxprs import can_trace, has_slopes
+from .feasibility import examination_cost
+from .jacobian import has_local_steps, jacobian_cost
+from .relaxation import Relaxation, derivatives
+from .subproblem import DENSE_LIMIT
+
+# (turn, rows, columns) -> uniform random numbers of that shape, and other ones for each turn
+Uniform: TypeAlias = Callable[[Array, int, int], Array]
+
+LOCAL_WORK = 5e9  # of all the swarms of a default call, at full size
+FEWEST_SWARMS = 4
+_FULL_SIZE = 40  # variables
+_MOST = LOCAL_WORK / FEWEST_SWARMS
+# A dive is worth compiling from any of these sizes. Below them, the swarm and the walk are enough.
+_DIVE_VARIABLES, _DIVE_DISCRETE, _DIVE_EQUALITIES = 16, 8, 4
+_LEAST_REFRESHES = 50
+_MOST_NEIGHBOURS = 512
+_FEW_DISCRETE = 32  # up to this many, the walk has extra lanes for jumps and swaps
+
+
+class DivePlan(NamedTuple):
+    relaxes: bool  # whether it takes the ordered discrete variables as real
+    work: float
+    patience: int  # dives without a better design
+    iteration: float  # the work of each
+    refresh: float
+    pivot: float
+
+
+class WalkPlan(NamedTuple):
+    neighbours: int
+    patience: int  # moves without a better design
+    evaluations: float
+
+
+class Effort(NamedTuple):
+    iterations: int  # of SQP, for one design
+    dive: DivePlan | None
+    walk: WalkPlan | None
+    work: float  # of them all, at most
+
+
+def total_work(model: Model) -> float:
+    return LOCAL_WORK * min(model.space.size / _FULL_SIZE, 1)
+
+
+def _linearisation_work(model: Model, active: float) -> float:
+    """Of a Jacobian in the real variables, and a projection onto that many limits."""
+    size, count = model.space.real_count, model.layout.size
+    rows = count + 3 * size if size <= DENSE_LIMIT else 3 * count
+    return (
+        1000 + 0.25 * model.functions.cost * jacobian_cost(model) + active * (300 + rows * size / 2)
+    )
+
+
+def repair_work(model: Model) -> float:
+    """For one move."""
+    size = model.space.real_count
+    return 3 * _linearisation_work(model, min(size, model.layout.is_equality.sum() + size / 3))
+
+
+def effort_for(model: Model) -> Effort:
+    """For a model in the search's own precision."""
+    if Effort not in model.traits.memo:
+        model.traits.memo[Effort] = _effort(model)
+    return model.traits.memo[Effort]
+
+
+def _effort(model: Model) -> Effort:
+    space = model.space
+    dive = _dive_plan(model)
+    iteration = iterations = 0.0
+    if has_local_steps(model):
+        size = space.real_count
+        active = (
+            min(size, model.layout.size + size / 2)
+            if size <= DENSE_LIMIT
+            else min(size, model.layout.size)
+        )
+        iteration = _linearisation_work(model, active)
+        iterations = np.clip(
+            _MOST / (8 if dive else 1) / iteration, 8, 30 + 6 * min(size, DENSE_LIMIT)
+        )
+    work = iteration * min(iterations, 10 if dive else 20 + space.real_count)
+
+    walk = None
+    left_to_walk = space.unordered if dive and dive.relaxes and iterations else space.whole
+    if left_to_walk.any():
+        walk, walk_work = _walk_plan(model, iteration, _MOST / (2 if dive else 1))
+        work += walk_work
+    if dive and walk:
+        dive = dive._replace(work=min(dive.work, _MOST - walk_work))
+    return Effort(int(iterations), dive, walk, work + (dive.work if dive else 0))
+
+
+def _walk_plan(model: Model, iteration: float, most: float) -> tuple[WalkPlan, float]:
+    """With real variables, each neighbour is a whole run of SQP, so the walk is short."""
+    count = int(model.space.whole.sum())
+    if iteration:
+        neighbours = min(2 * count, _MOST_NEIGHBOURS)
+        patience = 1 if count == 1 and not model.space.unordered.any() else 2
+        work = min(8 * iteration * neighbours * (2 + patience), most)
+        allowed = min(8 * work, most) / iteration * examination_cost(model)
+        return WalkPlan(neighbours, patience, allowed), work
+    neighbours = min((4 if 1 < count <= _FEW_DISCRETE else 2) * count, _MOST_NEIGHBOURS)
+    each = 0.2 * model.functions.cost + 4 * model.space.size + 6 * model.layout.size + 30
+    patience = count**2
+    work = min(3 * patience * neighbours * each, most)
+    return WalkPlan(neighbours, patience, min(4 * work, most) / each), work
+
+
+def _dive_plan(model: Model) -> DivePlan | None:
+    space = model.space
+    size, count, cost = space.size, model.layout.size, model.functions.cost
+    ordered = space.whole & ~space.unordered
+    iteration = 15_000 + 2 * cost + 2 * (count + size) * size
+    refresh = 40_000 + 0.17 * size * (cost + count * size + 3 * size**2)
+    pivot = 2500 + 0.35 * (count + 5 * size) * size
+    has_reals = has_local_steps(model)
+    large = space.real_count + ordered.sum() >= _DIVE_VARIABLES or ordered.sum() >= _DIVE_DISCRETE
+    constrained = has_reals and model.layout.is_equality.sum() >= _DIVE_EQUALITIES
+    if (
+        not (large or constrained)
+        or _LEAST_REFRESHES * refresh > _MOST
+        or model.functions.calls_back
+    ):
+        return None
+    relaxes = bool(ordered.any()) and _may_relax(model, ordered)
+    if not (relaxes or has_reals) or not _has_hessian(model):
+        return None
+    typical = iteration + refresh / 2 + 10 * pivot
+    patience = (
+        max(size * int(ordered.sum()) // 6, size, 12) if relaxes else min(max(size**2, 12), 300)
+    )
+    work = max(_MOST * min(size / _FULL_SIZE, 1) ** 3, 200 * typical)
+    if work > total_work(model) / 64:  # then a few swarms share it all
+        work = max(work, total_work(model) / 8)
+    work = min(work, 40 * patience * typical, _MOST)
+    return DivePlan(relaxes, work, patience, iteration, refresh, pivot)
+
+
+def _may_relax(model: Model, ordered: np.ndarray) -> bool:
+    """A model is promised legal values, so only one that cannot tell is given others.
+
+    It must also have slopes in them, which one that only indexes with them has not.
+    """
+    functions = model.functions
+    if (
+        "while" in functions.primitives
+        or functions.objective.jaxpr.effects
+        or functions.constraints.jaxpr.effects
+    ):
+        return False
+
+    def in_discrete(point: Array, model: Model) -> Array:
+        parts = [
+            point[part] if ordered[part.start] else lax.stop_gradient(point[part])
+            for _, _, part in model.space.parts()
+        ]
+        x = [
+            v.decode_relaxed(p.reshape(v.shape))
+            for (_, v, _), p in zip(model.space.parts(), parts, strict=True)
+        ]
+        return model.values_of(model.space.structure.unflatten(x), point.dtype)
+
+    return has_slopes(in_discrete, model.space.low, model)
+
+
+def _has_hessian(model: Model) -> bool:
+    if model.functions.is_plain:
+        return True
+
+    def differentiate(model: Model) -> Any:
+        model = model.precise()
+        low, high = model.space.low, model.space.high
+        return derivatives(Relaxation(model, low, high, model.tolerance > 0), low, model.tolerance)
+
+    with float64_mode():
+        return can_trace(differentiate, model)
