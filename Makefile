@@ -14,7 +14,7 @@ test: $(VENV)/test.done
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist loadfile
+	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist worksteal
 
 bench: $(VENV)/bench.done
 	$(BENCH).speed --write
@@ -27,6 +27,7 @@ bench-reliability: $(VENV)/bench.done
 	$(BENCH).reliability --write --paper --float32
 	$(BENCH).held_out --write
 	$(BENCH).resampling --write
+	$(BENCH).sizes --write
 	$(BENCH).black_box --write
 	$(BENCH).ablation --write
 	$(BENCH).local_solvers --write

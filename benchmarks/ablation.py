@@ -1,17 +1,21 @@
-"""What each mechanism of `Adaptive` is worth: the share of single swarms that reach the optimum."""
+"""What each part of `Adaptive` is worth: the share of single swarms that reach the optimum."""
 
+import contextlib
 import dataclasses
+from unittest import mock
 
 import jax
 import numpy as np
 
 import hsia_jax as hsia
+from hsia_jax.local.effort import effort_for
 from hsia_jax.model.pytree import register
+from hsia_jax.solver import budget
 
-from .cases import OPEN, PAPER
+from .cases import OPEN, PAPER, families
 from .common import parser, progress, publish
 
-SWARMS = 128
+SWARMS = 64
 STEPS = {
     "gear_train": 2000,
     "coil_spring": 100,
@@ -35,7 +39,7 @@ class Ablated(hsia.Adaptive):
 
 
 VARIANTS = {
-    "**the default**": {},
+    "**all parts**": {},
     "no polish": {"polish": False},
     "no repair": {"repair": False},
     "no restarts": {"patience": 1e9},
@@ -50,11 +54,19 @@ VARIANTS = {
 }
 
 
-def main():
-    options = parser(__doc__)
-    options.add_argument("--swarms", type=int, default=SWARMS)
-    options = options.parse_args()
-    jax.config.update("jax_enable_x64", True)
+@contextlib.contextmanager
+def without(*stages):
+    """Leave the "dive" or the "walk" out of polish."""
+
+    def lesser(model):
+        return effort_for(model)._replace(**dict.fromkeys(stages))
+
+    with mock.patch.object(budget, "effort_for", lesser):
+        jax.clear_caches()
+        yield
+
+
+def parts_of_the_swarm():
     rates = {variant: [] for variant in VARIANTS}
     for name, steps in STEPS.items():
         case = (PAPER | OPEN)[name]
@@ -62,20 +74,50 @@ def main():
             if "repair" in settings and not case.problem.equalities:
                 rates[variant].append("")
                 continue
-            budget = {"swarms": options.swarms, "steps": steps}
-            swarms = hsia.solve(
-                case.problem, jax.random.key(0), method=Ablated(**settings), **budget
-            ).swarms
+            options = {"method": Ablated(**settings), "swarms": SWARMS, "steps": steps}
+            swarms = hsia.solve(case.problem, jax.random.key(0), **options).swarms
             rates[variant].append(f"{np.mean(case.solved(case.vector(swarms.x))):.0%}")
         progress(name, *(row[-1] for row in rates.values()))
     header = ["variant", *(f"{name} ({steps})" for name, steps in STEPS.items())]
-    publish(
-        "ablation",
-        header,
-        [[name, *row] for name, row in rates.items()],
-        options.write,
-        "method.md",
-    )
+    return header, [[name, *row] for name, row in rates.items()]
+
+
+def stages_of_polish():
+    problems = {
+        "knapsack, 130": families.knapsack(130),
+        "facility location, 50": families.facility_location(5, 9),
+    }
+    cases = {name: (problem, *instance(0)) for name, (problem, instance) in problems.items()}
+    for name in ("four_stage_gearbox", "coil_spring"):
+        case = (PAPER | OPEN)[name]
+        cases[name] = (case.problem, None, case.best)
+
+    def rate(problem, args, best):
+        swarms = hsia.solve(problem, jax.random.key(0), args, swarms=8, steps=25).swarms
+        return f"{np.sum(swarms.feasible & (swarms.objective <= best + 1e-4 * abs(best)))}/8"
+
+    rows = []
+    for variant, stages in {
+        "**the default**": (),
+        "no dives": ("dive",),
+        "no tabu walk": ("walk",),
+    }.items():
+        with without(*stages):
+            rows.append([variant, *(rate(*case) for case in cases.values())])
+        progress(*rows[-1])
+    return ["variant", *cases], rows
+
+
+def main():
+    options = parser(__doc__)
+    options.add_argument("--table", choices=["swarm", "polish"], help="make this one only")
+    options = options.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    if options.table != "polish":
+        with without("dive"):
+            publish("ablation", *parts_of_the_swarm(), options.write, "method.md")
+    if options.table != "swarm":
+        publish("ablation of polish", *stages_of_polish(), options.write, "method.md")
 
 
 if __name__ == "__main__":

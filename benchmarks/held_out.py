@@ -1,4 +1,4 @@
-"""Default settings in float64, on two suites that played no part in choosing them."""
+"""Default settings in float64, on two public suites."""
 
 import importlib
 

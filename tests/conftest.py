@@ -1,5 +1,9 @@
+import gc
+
 import jax
 import pytest
+
+gc.set_threshold(100_000)  # tracing makes many objects, and collecting them often slows it
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -16,6 +20,16 @@ def _release_compiled_programs():
     """Each one holds memory mappings, of which a process may have only so many."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _compile_quickly(request):
+    """Compiling is most of the suite's time, so XLA optimises only where a module asks for it."""
+    quick = not getattr(request.module, "OPTIMISED", False)
+    jax.config.update("jax_disable_most_optimizations", quick)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", str(int(quick)))
+        yield
 
 
 @pytest.fixture

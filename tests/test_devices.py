@@ -17,6 +17,7 @@ from hsia_jax.problems import coil_spring
 
 from .helpers import KEY, ROOT, environment, python
 
+OPTIMISED = True  # the claims of equal bits are about the code that users run
 MESH = """
 import chex, jax, jax.numpy as jnp, numpy as np, hsia_jax as hsia
 from hsia_jax.problems import coil_spring
@@ -63,7 +64,9 @@ def test_the_cluster_example_in_two_processes():
 
 def test_solve_and_its_gradient_lower_for_cuda_without_the_host():
     problem = Problem(
-        Real(-2, 2, shape=2), lambda x, a: a * x[0], equalities=lambda x, a: x @ x - a
+        [Real(-2, 2, shape=2), Integer(0, 3, shape=8)],  # enough for dives
+        lambda x, a: a * x[0][0] + x[1] @ x[1],
+        equalities=lambda x, a: x[0] @ x[0] - a,
     )
 
     def best(a):
@@ -90,7 +93,7 @@ def as_on_a_gpu():
 
 def test_the_forms_for_a_gpu_take_the_same_steps_and_reach_the_optimum(float64):
     problem = Problem(
-        [Real(-2, 2, shape=13), Integer(-9, 9)],
+        [Real(-2, 2, shape=15), Integer(-9, 9)],
         lambda x, _: jnp.sum((x[0] - 1) ** 2) + (x[1] - 2.2) ** 2,
         lambda x, _: jnp.sum(x[0]),
     )
@@ -106,4 +109,4 @@ def test_the_forms_for_a_gpu_take_the_same_steps_and_reach_the_optimum(float64):
         result = hsia.finish(problem, found[1][0])
     chex.assert_trees_all_close(found, expected, rtol=1e-9, atol=1e-9)
     assert found[0][1].discarded_share.min() > 0
-    assert result.feasible and result.objective == pytest.approx(13.04, rel=1e-6)
+    assert result.feasible and result.objective == pytest.approx(15.04, rel=1e-6)

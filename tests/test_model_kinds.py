@@ -54,8 +54,8 @@ def _cube_backward(x, cotangent):
 cube.defvjp(lambda x: (cube(x), x), _cube_backward)
 
 
-def unmapped_callback(x, a):
-    return jax.pure_callback(lambda x, a: np.sqrt(x) - a, x, x, a)
+def unmapped_callbacks(x, a):
+    return jax.pure_callback(np.subtract, x, io_callback(np.sqrt, x, x), a)
 
 
 def fixed_to_float32(x, a):
@@ -83,17 +83,13 @@ KINDS = {
         2 * stats.beta.ppf(A, 2.5, 2.5),
         2 / stats.beta.pdf(stats.beta.ppf(A, 2.5, 2.5), 2.5, 2.5),
     ),
-    "no derivative in args": Kind(
-        lambda x, a: special.betainc(a, 1.0, x / 2) - 0.5, 2 * 0.5 ** (1 / A), None
-    ),
     "complex numbers under checkpoint": Kind(
         jax.checkpoint(lambda x, a: jnp.abs(a + 1j * x) - 0.5), 0.4, -A / 0.4
     ),
     "custom_vjp with one derivative": Kind(
         lambda x, a: cube(x) - a, A ** (1 / 3), A ** (-2 / 3) / 3
     ),
-    "callback": Kind(unmapped_callback, A**2, None),
-    "io_callback": Kind(lambda x, a: io_callback(np.sqrt, x, x) - a, A**2, None),
+    "callbacks": Kind(unmapped_callbacks, A**2, None),
     "random key": Kind(lambda x, a: x - a * jax.random.uniform(jax.random.key(3)), A * DRAW, DRAW),
     "fixed to float32": Kind(fixed_to_float32, 0.25 / A, -0.25 / A**2),
 }

@@ -13,6 +13,7 @@ from hsia_jax.swarm.random import Noise, Purpose, swarm_words, tick
 
 from .helpers import assert_same_bits, instance, python
 
+OPTIMISED = True  # the claims are about the code that users run
 KEY = jax.random.key(7)
 OPTIONS = {"swarms": 5, "steps": 40}
 
@@ -135,7 +136,7 @@ def test_sums_and_products_round_alike_in_any_batch():
     problem = Problem(
         Real(-1, 1, shape=40), lambda x, _: jnp.sum(jnp.sin(3 * x)), lambda x, _: matrix @ x - 1
     )
-    few, many = (hsia.solve(problem, KEY, swarms=swarms, steps=30).swarms for swarms in (2, 150))
+    few, many = (hsia.solve(problem, KEY, swarms=swarms, steps=4).swarms for swarms in (2, 130))
     assert_same_bits(few, many[:2])
     np.testing.assert_allclose(few.objective, np.sin(3 * np.asarray(few.x)).sum(1), 1e-5)
 

@@ -20,6 +20,8 @@ from hsia_jax import Status
 from .checkpointed import ARGS, KEY, OPTIONS, PROBLEM
 from .helpers import ROOT, assert_same_bits, environment, instance
 
+OPTIMISED = True  # the claims of equal bits are about the code that users run
+
 
 def run(problem=PROBLEM, key=KEY, args=ARGS, **options):
     return hsia.run(problem, key, args, **OPTIONS | options)

@@ -215,6 +215,6 @@ def test_history_records_each_step_and_changes_nothing():
     assert history.swarm_best.shape == (3, 40) and history.best[-1] == result.objective == 2000
     assert np.all(np.diff(history.best) >= 0) and history.feasible_share[-1] == 1
     assert 0 < history.discarded_share.mean() < 1
-    # Each step draws every move once, and at most three times; judging adds one for each swarm.
+    # Each step draws every move once, and at most three times; judging adds one a swarm.
     assert np.all((np.diff(history.evaluations) >= 30) & (np.diff(history.evaluations) <= 90))
     assert result.evaluations == history.evaluations[-1] + 3 > 30 * 41 + 3

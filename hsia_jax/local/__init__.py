@@ -1,1 +1,1 @@
-"""What derivatives add: repair, polish and sensitivities. These move real variables only."""
+"""Methods for one design: repair, SQP, dives, the tabu walk, the verdict and sensitivities."""

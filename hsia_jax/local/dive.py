@@ -3,6 +3,7 @@
 A dive frees some of a design's discrete variables, and searches them by branch and bound on the
 continuous relaxation, up to a limit on nodes. The share that is freed grows when a dive exhausts
 its tree, and shrinks when it does not. Every few dives free all, from another relaxed point.
+With no variable to free, the dives are local solves from shaken starts, which is basin hopping.
 """
 
 import functools
@@ -15,8 +16,10 @@ from jax import Array, lax
 from ..model.model import Model
 from ..xla.fusion import choose
 from ..xla.lanes import clip
+from ..xla.loops import when
 from .effort import DivePlan, Uniform
 from .jacobian import finite
+from .neighbourhoods import freed_variables, kicked_bounds, shaken_point
 from .node import Node, Verdict, Workspace, iterate
 from .relaxation import Relaxation
 from .tree import Rule, Tree
@@ -61,24 +64,14 @@ class _Search(NamedTuple):
 def dive(model: Model, position: Array, uniform: Uniform, plan: DivePlan) -> tuple[Array, Array]:
     """The best legal design found, or else `position`, and the evaluations spent."""
     space = model.space
-    relaxed = relaxed_variables(model, plan)
+    relaxed = _relaxed_variables(model, plan)
     relaxation = Relaxation.of(model, position, uniform(jnp.int32(0), 4, space.size))
 
     def advance(search: _Search) -> _Search:
         search, verdict = _solve_node(relaxation, relaxed, plan, search)
         search, over, exhausted = _next_node(relaxation, relaxed, uniform, search, verdict)
-        root = functools.partial(_next_dive, relaxation, relaxed, uniform, exhausted)
-        links = search.workspace.quadratic.jacobian[1:] != 0
-        bare = search._replace(workspace=None, tree=search.tree._replace(waiting=None))  # type: ignore[arg-type]
-        point = search.workspace.point
-        bare, point = lax.cond(over, lambda: root(links, bare), lambda: (bare, point))
-        workspace = search.workspace._replace(
-            point=point,
-            outdated=search.workspace.outdated | over,
-            multipliers=jnp.where(over & _frees_all(bare), 0, search.workspace.multipliers),
-        )
-        return bare._replace(
-            workspace=workspace, tree=bare.tree._replace(waiting=search.tree.waiting)
+        return when(
+            over, functools.partial(_next_dive, relaxation, relaxed, uniform, exhausted), search
         )
 
     def unfinished(search: _Search) -> Array:
@@ -109,7 +102,7 @@ def dive(model: Model, position: Array, uniform: Uniform, plan: DivePlan) -> tup
     return last.best.position, last.evaluations
 
 
-def relaxed_variables(model: Model, plan: DivePlan) -> np.ndarray:
+def _relaxed_variables(model: Model, plan: DivePlan) -> np.ndarray:
     return model.space.whole & ~model.space.unordered & plan.relaxes
 
 
@@ -120,8 +113,8 @@ def _solve_node(
     space = relaxation.model.space
     tree = search.tree
     is_leaf = jnp.all((tree.low == tree.high) | ~relaxed)
-    bounds = map(space.relax, (tree.low, tree.high))
-    node = Node(*bounds, search.cutoff, search.nodes == 0, is_leaf, search.taken)
+    low, high = map(space.relax, (tree.low, tree.high))
+    node = Node(low, high, search.cutoff, search.nodes == 0, is_leaf, search.taken)
     workspace, verdict = iterate(relaxation, search.workspace, node)
 
     found = _Found(jnp.where(space.whole, tree.low, workspace.point), verdict.objective)
@@ -178,82 +171,45 @@ def _frees_all(search: _Search) -> Array:
 
 
 def _next_dive(
-    relaxation: Relaxation,
-    relaxed: np.ndarray,
-    uniform: Uniform,
-    exhausted: Array,
-    links: Array,
-    search: _Search,
-) -> tuple[_Search, Array]:
-    """Adapt the share, and set up the next dive's root. Also return its first relaxed point."""
+    relaxation: Relaxation, relaxed: np.ndarray, uniform: Uniform, exhausted: Array, search: _Search
+) -> _Search:
+    """Adapt the share, and set up the next dive's root."""
     space = relaxation.model.space
-    count = int(relaxed.sum())
     adapted = search.share * jnp.where(exhausted, _GROWTH, _SHRINKAGE)
-    adapted = jnp.clip(adapted, min(2 / max(count, 1), 1), 1)
+    adapted = jnp.clip(adapted, min(2 / max(relaxed.sum(), 1), 1), 1)
     share = jnp.where(_frees_all(search) | (search.dives == 0), search.share, adapted)
     search = search._replace(share=share, dives=search.dives + 1, stall=search.stall + 1)
     afresh = _frees_all(search)
-
     draws = uniform(2 * search.dives, 11, space.size)
     luck, seeds, fractions = draws[:3]
-    for_order, for_blend, for_hop, for_shake, for_kick, for_victim, for_side, for_threshold = draws[
-        3:, 0
-    ]
-    design = search.current.position
-    in_use = design != space.low
-    order = jnp.where(
-        for_order < 0.5, _relatedness(links, seeds) * (1 + luck), luck * (1 + in_use / 2)
-    )
-    rank = jnp.sum(((order[:, None] > order) & relaxed[:, None]).astype(float), 0)
-    freed = relaxed & (afresh | (rank < share * count))
-    low, high = (jnp.where(freed | ~space.whole, end, design) for end in (space.low, space.high))
+    for_order, for_kick, for_victim, for_side, for_threshold = draws[3:8, 0]
+    for_shake, for_reach, for_hop = draws[8:, 0]
 
+    design = search.current.position
+    links = search.workspace.quadratic.jacobian[1:] != 0
+    freed = freed_variables(relaxed, design != space.low, links, share, luck, seeds, for_order)
+    freed |= afresh & relaxed
+    low, high = (jnp.where(freed | ~space.whole, end, design) for end in (space.low, space.high))
     kicked = ~afresh & (for_kick < _KICKED)
-    movable = freed & (low < high)
-    victim = jnp.argmax(
-        jnp.where(movable, fractions * jnp.where(in_use & (for_victim < 0.6), 9, 1), -1)
-    )
-    hit = kicked & movable & (jnp.arange(space.size) == victim)
-    rises = ~in_use | ((design < high) & (for_side < 0.5))
-    low, high = jnp.where(hit & rises, design + 1, low), jnp.where(hit & ~rises, design - 1, high)
+    movable = kicked & freed & (low < high)
+    low, high = kicked_bounds(design, low, high, movable, fractions, for_victim, for_side)
 
     # Threshold accepting lets the search cross plateaus and leave a local optimum.
     threshold = _THRESHOLD * for_threshold**2 * finite(search.best.objective - search.floor)
-    level = 2 * search.current.objective - search.current.cutoff
-    cutoff = jnp.where(
-        kicked, jnp.maximum(search.best.objective + threshold, level), search.current.cutoff
-    )
+    as_good = 2 * search.current.objective - search.current.cutoff
+    lenient = jnp.maximum(search.best.objective + threshold, as_good)
+    cutoff = jnp.where(kicked, lenient, search.current.cutoff)
     cutoff = jnp.where(afresh, search.best.cutoff + threshold, cutoff)
 
     here = space.relax(design)
-    shaken = _shaken(relaxation, here, fractions, luck, for_blend, jnp.where(afresh, 1, for_hop))
-    shakes = (search.dives > 1) & (afresh | (for_shake < _SHAKEN) | (count == 0))
-    point = jnp.where(shakes, shaken, here)
+    shaken = shaken_point(
+        relaxation, here, fractions, luck, for_reach, jnp.where(afresh, 1, for_hop)
+    )
+    shakes = (search.dives > 1) & (afresh | (for_shake < _SHAKEN) | ~relaxed.any())
+    workspace = search.workspace._replace(
+        point=jnp.where(shakes, shaken, here),
+        multipliers=jnp.where(afresh, 0, search.workspace.multipliers),
+        outdated=jnp.array(True),
+    )
     tree = search.tree._replace(low=low, high=high, depth=0 * search.tree.depth)
-    return search._replace(tree=tree, nodes=0 * search.nodes, cutoff=cutoff), point
-
-
-def _shaken(
-    relaxation: Relaxation, point: Array, fractions: Array, luck: Array, reach: Array, kind: Array
-) -> Array:
-    """Another start, as in basin hopping: a few variables get new values, or all move part way."""
-    anywhere = relaxation.low + fractions * (relaxation.high - relaxation.low)
-    unit = jnp.where(relaxation.unit > 0, relaxation.unit, 1)
-    # Variables often play like parts, so a new value is often that of another variable.
-    others = jnp.roll((point - relaxation.low) / unit, 1 + (reach * (len(point) - 1)).astype(int))
-    borrowed = relaxation.low + others * (relaxation.high - relaxation.low)
-    few = luck >= jnp.max(luck) - 0.7 / len(luck)
-    hopped = jnp.where(few, jnp.where(kind < 0.5, borrowed, anywhere), point)
-    blended = point + jnp.minimum(2 * reach, 1) ** 2 * (anywhere - point)
-    return jnp.where(kind < 0.8, hopped, blended)
-
-
-def _relatedness(links: Array, seeds: Array) -> Array:
-    """How near each variable is to a few random ones, by way of the constraints that they share."""
-    links = links.astype(float)
-    links /= jnp.maximum(jnp.sum(links, 1, keepdims=True) - 1, 1)
-    degree = jnp.maximum(jnp.sum(links, 0), 1e-9)
-    nearness = seeds**20
-    for _ in range(2):
-        nearness = (links @ nearness) @ links / degree + 0.3 * nearness
-    return nearness
+    return search._replace(tree=tree, workspace=workspace, nodes=0 * search.nodes, cutoff=cutoff)

@@ -4,11 +4,12 @@ Work is counted from sizes and operations, never timed, so results repeat. Its u
 nanosecond of one CPU core.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ..model.model import Model
 from ..xla.float64 import float64_mode
@@ -22,7 +23,8 @@ from .subproblem import DENSE_LIMIT
 Uniform: TypeAlias = Callable[[Array, int, int], Array]
 
 LOCAL_WORK = 5e9  # of all the swarms of a default call, at full size
-FEWEST_SWARMS = 4
+# Between many and few, LLVM unrolls the loops over the swarms in full and takes twice as long.
+MOST_SWARMS, FEW_SWARMS, FEWEST_SWARMS = 64, 8, 4
 _FULL_SIZE = 40  # variables
 _MOST = LOCAL_WORK / FEWEST_SWARMS
 # A dive is worth compiling from any of these sizes. Below them, the swarm and the walk are enough.
@@ -53,6 +55,17 @@ class Effort(NamedTuple):
     walk: WalkPlan | None
     work: float  # of them all, at most
 
+    def scaled(self, factor: float) -> "Effort":
+        """For a longer or shorter search. A dive keeps enough to solve the real variables."""
+        dive, walk = self.dive, self.walk
+        if dive:
+            least = min(dive.work, _LEAST_REFRESHES * (dive.refresh + 10 * dive.pivot))
+            patience = math.ceil(dive.patience * max(factor, 1))
+            dive = dive._replace(work=max(factor * dive.work, least), patience=patience)
+        if walk:
+            walk = walk._replace(evaluations=factor * walk.evaluations)
+        return self._replace(dive=dive, walk=walk)
+
 
 def total_work(model: Model) -> float:
     return LOCAL_WORK * min(model.space.size / _FULL_SIZE, 1)
@@ -74,7 +87,7 @@ def repair_work(model: Model) -> float:
 
 
 def effort_for(model: Model) -> Effort:
-    """For a model in the search's own precision."""
+    """For the model of one instance, in the search's own precision."""
     if Effort not in model.traits.memo:
         model.traits.memo[Effort] = _effort(model)
     return model.traits.memo[Effort]
@@ -83,18 +96,11 @@ def effort_for(model: Model) -> Effort:
 def _effort(model: Model) -> Effort:
     space = model.space
     dive = _dive_plan(model)
-    iteration = iterations = 0.0
-    if has_local_steps(model):
-        size = space.real_count
-        active = (
-            min(size, model.layout.size + size / 2)
-            if size <= DENSE_LIMIT
-            else min(size, model.layout.size)
-        )
-        iteration = _linearisation_work(model, active)
-        iterations = np.clip(
-            _MOST / (8 if dive else 1) / iteration, 8, 30 + 6 * min(size, DENSE_LIMIT)
-        )
+    iteration = _iteration_work(model)
+    iterations = 0
+    if iteration:
+        affordable = _MOST / (8 if dive else 1) / iteration
+        iterations = int(np.clip(affordable, 8, 30 + 6 * min(space.real_count, DENSE_LIMIT)))
     work = iteration * min(iterations, 10 if dive else 20 + space.real_count)
 
     walk = None
@@ -102,9 +108,17 @@ def _effort(model: Model) -> Effort:
     if left_to_walk.any():
         walk, walk_work = _walk_plan(model, iteration, _MOST / (2 if dive else 1))
         work += walk_work
-    if dive and walk:
-        dive = dive._replace(work=min(dive.work, _MOST - walk_work))
-    return Effort(int(iterations), dive, walk, work + (dive.work if dive else 0))
+        dive = dive and dive._replace(work=min(dive.work, _MOST - walk_work))
+    return Effort(iterations, dive, walk, work + (dive.work if dive else 0))
+
+
+def _iteration_work(model: Model) -> float:
+    """Of SQP on the real variables; zero if the model gets none."""
+    if not has_local_steps(model):
+        return 0
+    size = model.space.real_count
+    active_bounds = size / 2 if size <= DENSE_LIMIT else 0
+    return _linearisation_work(model, min(size, model.layout.size + active_bounds))
 
 
 def _walk_plan(model: Model, iteration: float, most: float) -> tuple[WalkPlan, float]:
@@ -116,9 +130,9 @@ def _walk_plan(model: Model, iteration: float, most: float) -> tuple[WalkPlan, f
         work = min(8 * iteration * neighbours * (2 + patience), most)
         allowed = min(8 * work, most) / iteration * examination_cost(model)
         return WalkPlan(neighbours, patience, allowed), work
-    neighbours = min((4 if 1 < count <= _FEW_DISCRETE else 2) * count, _MOST_NEIGHBOURS)
+    neighbours = min((3 if 1 < count <= _FEW_DISCRETE else 2) * count, _MOST_NEIGHBOURS)
     each = 0.2 * model.functions.cost + 4 * model.space.size + 6 * model.layout.size + 30
-    patience = count**2
+    patience = count**2 if count >= _DIVE_DISCRETE else 2 * count
     work = min(3 * patience * neighbours * each, most)
     return WalkPlan(neighbours, patience, min(4 * work, most) / each), work
 
@@ -139,7 +153,7 @@ def _dive_plan(model: Model) -> DivePlan | None:
         or model.functions.calls_back
     ):
         return None
-    relaxes = bool(ordered.any()) and _may_relax(model, ordered)
+    relaxes = bool(ordered.any()) and _may_relax(model)
     if not (relaxes or has_reals) or not _has_hessian(model):
         return None
     typical = iteration + refresh / 2 + 10 * pivot
@@ -147,35 +161,25 @@ def _dive_plan(model: Model) -> DivePlan | None:
         max(size * int(ordered.sum()) // 6, size, 12) if relaxes else min(max(size**2, 12), 300)
     )
     work = max(_MOST * min(size / _FULL_SIZE, 1) ** 3, 200 * typical)
-    if work > total_work(model) / 64:  # then a few swarms share it all
-        work = max(work, total_work(model) / 8)
+    if work > total_work(model) / MOST_SWARMS:  # then a few swarms share it all
+        work = max(work, total_work(model) / FEW_SWARMS)
     work = min(work, 40 * patience * typical, _MOST)
     return DivePlan(relaxes, work, patience, iteration, refresh, pivot)
 
 
-def _may_relax(model: Model, ordered: np.ndarray) -> bool:
+def _may_relax(model: Model) -> bool:
     """A model is promised legal values, so only one that cannot tell is given others.
 
     It must also have slopes in them, which one that only indexes with them has not.
     """
     functions = model.functions
-    if (
-        "while" in functions.primitives
-        or functions.objective.jaxpr.effects
-        or functions.constraints.jaxpr.effects
-    ):
+    effects = functions.objective.jaxpr.effects | functions.constraints.jaxpr.effects
+    if effects or "while" in functions.primitives:
         return False
 
     def in_discrete(point: Array, model: Model) -> Array:
-        parts = [
-            point[part] if ordered[part.start] else lax.stop_gradient(point[part])
-            for _, _, part in model.space.parts()
-        ]
-        x = [
-            v.decode_relaxed(p.reshape(v.shape))
-            for (_, v, _), p in zip(model.space.parts(), parts, strict=True)
-        ]
-        return model.values_of(model.space.structure.unflatten(x), point.dtype)
+        space = model.space
+        return model.values_of(space.decode_relaxed(point, space.reals(space.low)), point.dtype)
 
     return has_slopes(in_discrete, model.space.low, model)
 

@@ -246,7 +246,8 @@ def _plan(limits: Limits, state: Iterate, reals: Reals, goal: Goal, iterations: 
     hopeless = point.values[0] - 4 * gain > goal.cutoff
     grain = reals.eps * (jnp.abs(trial) + 1e-4 * reals.unit)
     stuck = jnp.all(jnp.abs(trial - reals.value) <= grain)
-    strikes = jnp.where(converged | hopeless | ~found.consistent, state.strikes + 1, 0)
+    futile = hopeless | (~found.consistent & (goal.cutoff < jnp.inf))  # these count double
+    strikes = jnp.where(converged | hopeless | ~found.consistent, state.strikes + 1 + futile, 0)
     limit = jnp.where(goal.descend, min(30 + 6 * len(trial), iterations), 0)
     strikes = jnp.where(~descending | stuck | (state.taken >= limit), _STRIKES, strikes)
     restored = state.restored + (~descending).astype(float)

@@ -146,7 +146,9 @@ def _neighbours(space: Space, position: Array, draws: Array) -> Array:
     count, lanes = len(discrete), np.arange(draws.shape[1])
     for_kind, for_partner, for_jump = draws
     offset = jnp.floor(for_kind[0] * count).astype(int) if len(lanes) < 2 * count else 0
-    mover = take(jnp.asarray(discrete), (lanes // 2 + offset) % count)
+    mover = take(
+        jnp.asarray(discrete), (np.where(lanes < 2 * count, lanes // 2, lanes) + offset) % count
+    )
     partner = take(jnp.asarray(discrete), jnp.floor(for_partner * count).astype(int) % count)
     rows = jnp.stack([position, space.low, space.high, space.unordered.astype(float)])
     (value, low, high, unordered), (theirs, *their_bounds, _) = (

@@ -105,15 +105,16 @@ class Space:
 
         The real variables may be given apart, so that derivatives touch nothing else.
         """
-        values = []
+        return self.structure.unflatten([v.decode(c) for v, c in self._shaped(position, reals)])
+
+    def _shaped(self, position: Array, reals: Array | None) -> Iterator[tuple[Variable, Array]]:
         used = 0
         for _, variable, part in self.parts():
             coordinates = position[part]
             if reals is not None and not variable.whole:
                 coordinates = reals[used : used + len(coordinates)]
                 used += len(coordinates)
-            values.append(variable.decode(coordinates.reshape(variable.shape)))
-        return self.structure.unflatten(values)
+            yield variable, coordinates.reshape(variable.shape)
 
     def relax(self, position: Array) -> Array:
         """A point of the continuous relaxation, in which a `Discrete` has its value for a place."""
@@ -123,8 +124,8 @@ class Space:
         """The reverse of `relax`, with fractions between the allowed values."""
         return jnp.concatenate([v.locate(relaxed[part]) for _, v, part in self.parts()])
 
-    def decode_relaxed(self, relaxed: Array) -> PyTree:
-        values = [v.decode_relaxed(relaxed[part].reshape(v.shape)) for _, v, part in self.parts()]
+    def decode_relaxed(self, relaxed: Array, reals: Array | None = None) -> PyTree:
+        values = [v.decode_relaxed(c) for v, c in self._shaped(relaxed, reals)]
         return self.structure.unflatten(values)
 
     @property

@@ -2,15 +2,21 @@
 
 import math
 
-from ..local.effort import FEWEST_SWARMS, effort_for, repair_work, total_work
+from ..local.effort import (
+    FEW_SWARMS,
+    FEWEST_SWARMS,
+    MOST_SWARMS,
+    Effort,
+    effort_for,
+    repair_work,
+    total_work,
+)
 from ..local.jacobian import has_local_steps
 from ..model.model import Model
 from ..model.problem import named_variables
 from ..model.pytree import PyTree
 from ..swarm.method import Method
 
-# Between these numbers of swarms, LLVM unrolls the loops over them in full and takes twice as long.
-SWARMS, _VECTOR = 64, 8
 MOST_VARIABLES = 50_000
 _SEARCH_WORK = 2.6e9  # of the swarms' steps; a quarter of it where dives do most of the search
 _OPERATION = 0.15  # the work of one operation in the lanes of a swarm
@@ -59,12 +65,12 @@ def default_budget(model: Model, method: Method) -> tuple[int, int]:
     else:
         steps = min(max(200 * size, 1000), 5000)
 
-    swarms = float(SWARMS)
+    swarms = float(MOST_SWARMS)
     if method.polish and (polish := effort_for(model).work):
         swarms = min(swarms, total_work(model) / polish)
     affordable = _SEARCH_WORK / (4 if _dives(model, method) else 1) / (_PARTICLES * move)
     swarms = max(_power_of_two(min(swarms, affordable / min(steps, _USEFUL_STEPS))), FEWEST_SWARMS)
-    swarms = swarms if swarms == SWARMS else min(swarms, _VECTOR)
+    swarms = swarms if swarms == MOST_SWARMS else min(swarms, FEW_SWARMS)
     most_steps = max(_power_of_two(affordable / swarms), _LEAST_STEPS)
     return int(swarms), int(min(steps, most_steps))
 
@@ -80,3 +86,11 @@ def default_tries(model: Model, repairs: bool) -> int:
     draw = _MOVE * model.space.size + screening.cost
     pays = screening.count and not repairs and model.functions.objective.cost > 4 * _TRIES * draw
     return _TRIES if pays else 1
+
+
+def polish_effort(model: Model, method: Method, steps: int) -> Effort | None:
+    """It follows the steps, more slowly, and never the swarms, so that each swarm stands alone."""
+    if not method.polish:
+        return None
+    _, usual_steps = default_budget(model, method)
+    return effort_for(model).scaled(math.sqrt(steps / usual_steps))

@@ -17,6 +17,7 @@ from ..model.model import Model
 from ..swarm.state import Info
 from ..xla.tracers import is_traced, with_vmap_rule
 from . import swarm_loop
+from .budget import polish_effort, repairs
 from .options import Options
 
 Found = tuple[swarm_loop.FinalDesigns, Info | None]  # with the history, if it is wanted
@@ -33,13 +34,17 @@ def search(task: Task, first: Array | int = 0) -> Found:
     model, words, options = task
     steps = options.steps
     records = options.history
+    repairing = repairs(model, options.method)
+    effort = polish_effort(model, options.method, steps)
 
     def block(batch: Batch, shared: Any, _: None, index: Array) -> Found:
         method, words, start, first = shared
         swarm = swarm_loop.begin(batch, method, words, start, first + index)
         history = swarm_loop.blank_history(steps, len(index)) if records else None
-        swarm, history = swarm_loop.advance(batch, method, swarm, history, 0, steps, steps=steps)
-        return swarm_loop.conclude(batch, method, swarm), swarm_loop.transposed(history)
+        swarm, history = swarm_loop.advance(
+            batch, method, swarm, history, 0, steps, steps, repairing
+        )
+        return swarm_loop.conclude(batch, effort, swarm), swarm_loop.transposed(history)
 
     shared = (options.method, words, options.legal_start(model), jnp.int32(first))
     footprint = options.footprint(model)

@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 
 from ..execution.memory import Footprint
 from ..execution.threads import threads_for
+from ..local.effort import MOST_SWARMS
 from ..model.instance import Instance
 from ..model.model import Model
 from ..model.problem import Problem
@@ -19,7 +20,7 @@ from ..model.start import encode_start
 from ..swarm.adaptive import Adaptive
 from ..swarm.method import Method
 from ..xla.lanes import clip
-from .budget import SWARMS, check_default_size, default_budget, default_tries, repairs
+from .budget import check_default_size, default_budget, default_tries, repairs
 
 _USUAL_STEPS = 400
 
@@ -85,7 +86,7 @@ class Options:
     def threads(self, instances: int = 1) -> int:
         """How many threads to share that many instances between."""
         moves = self.method.particles * (self.steps or _USUAL_STEPS)
-        return threads_for(instances * (self.swarms or SWARMS), moves, self.mesh)
+        return threads_for(instances * (self.swarms or MOST_SWARMS), moves, self.mesh)
 
     def legal_start(self, model: Model) -> Array | None:
         """Traced designs could not be checked, so they go to the nearest legal values."""

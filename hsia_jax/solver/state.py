@@ -23,6 +23,7 @@ from ..swarm.random import check_key, key_words
 from ..swarm.state import Clock, Design, Info, Swarm
 from . import swarm_loop
 from .assemble import assemble
+from .budget import polish_effort, repairs
 from .options import Options
 from .swarm_loop import transposed
 
@@ -130,14 +131,18 @@ def begin(instance: Instance, key: PRNGKey, options: Options) -> State:
 
 @jax.jit
 def _step(instance: Instance, state: State) -> tuple[State, Info]:
+    model = Model.of(instance)
     steps = state._options.steps
+    repairing = repairs(model, state._options.method)
 
     def block(batch: Batch, shared: Any, swarm: Swarm, _: Array) -> tuple[Swarm, Info]:
         method, step = shared
-        swarm, report = swarm_loop.one_step(batch, method, transposed(swarm), Clock.of(step, steps))
+        swarm, report = swarm_loop.one_step(
+            batch, method, transposed(swarm), Clock.of(step, steps), repairing
+        )
         return transposed((swarm, report()))
 
-    swarm, info = _spread(block, Model.of(instance), state._options, state.step, state._swarm)
+    swarm, info = _spread(block, model, state._options, state.step, state._swarm)
     return dataclasses.replace(state, step=state.step + 1, _swarm=swarm), info
 
 
@@ -157,23 +162,27 @@ def advance(instance: Instance, state: State, last: Any) -> State:
 
 @jax.jit
 def _advance(instance: Instance, state: State, last: Array) -> Any:
+    model = Model.of(instance)
     steps = state._options.steps
+    repairing = repairs(model, state._options.method)
 
     def block(batch: Batch, shared: Any, own: Any, _: Array) -> Any:
         method, (first, last) = shared
         swarm, history = transposed(own)
-        return transposed(swarm_loop.advance(batch, method, swarm, history, first, last, steps))
+        return transposed(
+            swarm_loop.advance(batch, method, swarm, history, first, last, steps, repairing)
+        )
 
     own = (state._swarm, state._history)
-    return _spread(block, Model.of(instance), state._options, (state.step, last), own)
+    return _spread(block, model, state._options, (state.step, last), own)
 
 
 @jax.jit
 def conclude(instance: Instance, state: State) -> Result:
     def block(batch: Batch, shared: Any, swarm: Swarm, index: Array) -> Any:
-        method, _ = shared
-        return swarm_loop.conclude(batch, method, transposed(swarm))
+        return swarm_loop.conclude(batch, effort, transposed(swarm))
 
     model = Model.of(instance)
+    effort = polish_effort(model, state._options.method, state._options.steps)
     finals = _spread(block, model, state._options, (), state._swarm)
     return assemble(model, state._options, finals, state._history)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..execution.designs import map_designs
-from ..local.effort import Effort, effort_for
+from ..local.effort import Effort
 from ..local.feasibility import Solution
 from ..local.polish import polish
 from ..local.repair import repair
@@ -22,7 +22,6 @@ from ..swarm.method import Method
 from ..swarm.random import swarm_words, uniform
 from ..swarm.state import Clock, Design, Info, Swarm
 from ..xla.kernels import apart
-from .budget import repairs
 
 
 def transposed(tree: Any) -> Any:
@@ -41,15 +40,13 @@ def _begin(batch: Batch, method: Method, key: Array, start: Array | None, index:
 
 
 def one_step(
-    batch: Batch, method: Method, swarm: Swarm, clock: Clock
+    batch: Batch, method: Method, swarm: Swarm, clock: Clock, repairs: bool
 ) -> tuple[Swarm, Callable[[], Info]]:
     def repair_all(position: Array, wanted: Array) -> tuple[Array, Array]:
         position, evaluations = map_designs(batch, _repair, position.T, wanted.T, depth=2)
         return position.T, jnp.sum(evaluations, 1)
 
-    return swarm_step.step(
-        batch, method, swarm, clock, repair_all if repairs(batch.model, method) else None
-    )
+    return swarm_step.step(batch, method, swarm, clock, repair_all if repairs else None)
 
 
 def blank_history(steps: int, swarms: int) -> Info:
@@ -64,13 +61,14 @@ def advance(
     first: Any,
     last: Any,
     steps: int,
+    repairs: bool,
 ) -> tuple[Swarm, Info | None]:
     """Take the steps from `first` up to `last`, out of `steps` in all."""
 
     def take_steps(batch: Batch, method: Method, carry: Any, first: Any, last: Any) -> Any:
         def take_step(step: Array, carry: tuple[Swarm, Info | None]) -> tuple[Swarm, Info | None]:
             swarm, history = carry
-            swarm, report = one_step(batch, method, swarm, Clock.of(step, steps))
+            swarm, report = one_step(batch, method, swarm, Clock.of(step, steps), repairs)
             if history is None:
                 return swarm, None
             record = functools.partial(lax.dynamic_update_index_in_dim, index=step, axis=0)
@@ -89,8 +87,8 @@ class FinalDesigns(NamedTuple):
     evaluations: Array
 
 
-def conclude(batch: Batch, method: Method, swarm: Swarm) -> FinalDesigns:
-    end = functools.partial(_end, effort=effort_for(batch.model) if method.polish else None)
+def conclude(batch: Batch, effort: Effort | None, swarm: Swarm) -> FinalDesigns:
+    end = functools.partial(_end, effort=effort)
     return map_designs(
         batch, end, *transposed((swarm.best.rows[:, 0], swarm.words, swarm.evaluations))
     )

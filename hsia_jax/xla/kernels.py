@@ -6,7 +6,6 @@ so only jaxlib 0.10.2 is asked, and only for operations that it is known to supp
 
 import functools
 import itertools
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -28,7 +27,7 @@ from .jaxprs import (
     pruned,
     with_inner_jaxprs,
 )
-from .lanes import fold_rows
+from .reductions import COMPILED, LIBRARY_SIZE, with_loops_for_reductions
 from .tracers import shapes_of
 
 # What XLA's single-kernel emitter is known to support. It has no scatter, sort or library call.
@@ -43,19 +42,8 @@ _PLAIN = frozenset(
     while xor reduce_precision cond erfc erf_inv lgamma acosh asinh atanh cbrt nextafter
     shift_right_arithmetic""".split()
 )
-_COMPILED = "hsia_in_float64"  # it holds kernels already
 _LIMITED = {"while", "custom_jvp_call", "custom_vmap_call", "nextafter"}  # in derivatives
-_LEAST_GROUP = 6  # operations that are worth a kernel of their own
-_FOLDS = {
-    "reduce_sum": lax.add,
-    "reduce_max": lax.max,
-    "reduce_min": lax.min,
-    "reduce_or": lax.bitwise_or,
-    "reduce_and": lax.bitwise_and,
-}
-_LONGEST_FOLD = 2**17  # elements; beyond this the library is worth its call
-_SHORT_AXIS = 32  # a longer one is reduced by a tree, which takes three times as long to compile
-_LIBRARY_SIZE = 4096  # from this many elements, XLA hands a reduction to a library
+_LEAST_GROUP = 20  # operations that are worth a kernel of their own
 
 
 def is_plain(jaxpr: Any) -> bool:
@@ -66,19 +54,28 @@ def is_plain(jaxpr: Any) -> bool:
 def _fits(equation: Any) -> bool:
     name = equation.primitive.name
     kinds = [variable.aval for variable in (*equation.invars, *equation.outvars)]
-    if name == "dot_general":  # with a vector, it is not a library call
-        batched = equation.params["dimension_numbers"][1][0]
-        return (
-            not batched
-            and kinds[-1].ndim <= 1
-            and all(k.dtype == np.float64 and k.ndim <= 2 and k.size for k in kinds)
-            and (kinds[-1].size > 1 or kinds[0].size < _LIBRARY_SIZE)
-        )
+    if name == "dot_general":
+        return _is_product_with_vector(equation)
     if name not in _PLAIN or equation.effects or not all(map(_is_real_array, kinds)):
         return False
-    if name.startswith("reduce_") and max(kind.size for kind in kinds) >= _LIBRARY_SIZE:
+    if name.startswith("reduce_") and max(kind.size for kind in kinds) >= LIBRARY_SIZE:
         return False
     return all(_fits(inner) for jaxpr in inner_jaxprs(equation) for inner in jaxpr.eqns)
+
+
+def _is_product_with_vector(equation: Any) -> bool:
+    """In float64 these are compiled as loops, where other products are library calls."""
+    left, right, result = (name.aval for name in (*equation.invars, *equation.outvars))
+    _, (batch_axes, _) = equation.params["dimension_numbers"]
+    plain = all(x.dtype == np.float64 and x.ndim <= 2 and x.size for x in (left, right, result))
+    is_long_sum = result.size == 1 and left.size >= LIBRARY_SIZE
+    return (
+        plain
+        and not batch_axes
+        and min(left.ndim, right.ndim) == 1
+        and result.ndim <= 1
+        and not is_long_sum
+    )
 
 
 def _is_real_array(kind: Any) -> bool:
@@ -90,45 +87,11 @@ def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
     if jaxlib.__version__ != "0.10.2":
         return function(*arguments)
     traced, like = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    jaxpr = _with_loops_for_reductions(pruned(traced.jaxpr, [True] * len(traced.out_avals)))
+    jaxpr = with_loops_for_reductions(pruned(traced.jaxpr, [True] * len(traced.out_avals)))
     results = interpret(
         bind, _grouped(jaxpr), *traced.consts, *jax.tree.leaves(arguments), inline=False
     )
     return jax.tree.unflatten(jax.tree.structure(like), map(jnp.asarray, results))
-
-
-def _is_long_reduction(equation: Any) -> bool:
-    if equation.primitive.name not in _FOLDS:
-        return False
-    shape = equation.invars[0].aval.shape
-    return math.prod(shape) >= _LIBRARY_SIZE or any(
-        shape[i] > _SHORT_AXIS for i in equation.params["axes"]
-    )
-
-
-def _with_loops_for_reductions(jaxpr: Any) -> Any:
-    """As a loop over rows, a long reduction compiles sooner, and can stay in the kernel."""
-
-    def rewrite(equation: Any) -> Any:
-        if equation.primitive.name == _COMPILED:
-            return equation
-        if not _is_long_reduction(equation):
-            return with_inner_jaxprs(_with_loops_for_reductions, equation)
-        axes = equation.params["axes"]
-        if not axes or not 0 < equation.invars[0].aval.size <= _LONGEST_FOLD:
-            return equation
-
-        def fold(x: Array) -> list[Array]:
-            rows = jnp.moveaxis(x, axes, range(len(axes))).reshape(
-                -1, *equation.outvars[0].aval.shape
-            )
-            return [fold_rows(_FOLDS[equation.primitive.name], rows)]
-
-        return equation_for(fold, equation.invars, equation.outvars)
-
-    if not any(map(_is_long_reduction, equations(jaxpr))):
-        return jaxpr
-    return jaxpr.replace(eqns=list(map(rewrite, jaxpr.eqns)))
 
 
 def _grouped(jaxpr: Any) -> Any:
@@ -141,7 +104,7 @@ def _grouped(jaxpr: Any) -> Any:
         read = [name for equation in run for name in filter(is_variable_name, equation.invars)]
         if not fits:
             run = [
-                e if e.primitive.name == _COMPILED else with_inner_jaxprs(_grouped, e) for e in run
+                e if e.primitive.name == COMPILED else with_inner_jaxprs(_grouped, e) for e in run
             ]
         elif sum(1 for _ in equations(jaxpr.replace(eqns=run))) >= _LEAST_GROUP:
             inputs = list(dict.fromkeys(itertools.filterfalse(set(made).__contains__, read)))

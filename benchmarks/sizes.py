@@ -1,0 +1,72 @@
+"""Default settings in float32 on seeded families, each size in a fresh process on one core."""
+
+import json
+import resource
+import statistics
+import subprocess
+import sys
+
+from .common import parser, progress, publish, timed, use_cores
+
+SEEDS = 5
+
+
+def measure(name, *size):
+    import jax
+    import numpy as np
+
+    import hsia_jax as hsia
+
+    from .cases import families
+
+    problem, instance = getattr(families, name)(*map(int, size))
+    seconds, gaps = [], []
+    for seed in range(SEEDS):
+        args, optimum = instance(seed)
+        elapsed, result = timed(hsia.solve, problem, jax.random.key(seed), args)
+        seconds.append(elapsed)
+        gaps.append(
+            (float(result.objective) - optimum) / abs(optimum) if result.feasible else np.inf
+        )
+    unit = 1 if sys.platform == "darwin" else 1024
+    return [
+        sum(leaf.size for leaf in jax.tree.leaves(result.x)),
+        f"{sum(gap <= 1e-4 for gap in gaps)}/{SEEDS}",
+        f"{max(*gaps, 0):.2%}",
+        f"{seconds[0]:.0f}",
+        f"{statistics.median(seconds[1:]):.1f}",
+        f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9:.1f}",
+    ]
+
+
+def main():
+    options = parser(__doc__)
+    options.add_argument("--only", nargs="+", help="run one family and size in this process")
+    options = options.parse_args()
+    use_cores(1)
+    if options.only:
+        print(json.dumps(measure(*options.only)))
+        return
+    from .cases.families import FAMILIES
+
+    rows = []
+    for family, sizes in FAMILIES.items():
+        for size in sizes:
+            command = [sys.executable, "-m", "benchmarks.sizes", "--only", family.__name__]
+            printed = subprocess.check_output([*command, *map(str, size)])
+            rows.append([family.__name__, *json.loads(printed)])
+            progress(*rows[-1])
+    header = [
+        "family",
+        "variables",
+        "optimal",
+        "worst gap",
+        "first call, s",
+        "warm call, s",
+        "peak GB",
+    ]
+    publish("sizes", header, rows, options.write)
+
+
+if __name__ == "__main__":
+    main()
