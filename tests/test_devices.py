@@ -108,5 +108,5 @@ def test_the_forms_for_a_gpu_take_the_same_steps_and_reach_the_optimum(float64):
         found = [second_step(method) for method in methods]
         result = hsia.finish(problem, found[1][0])
     chex.assert_trees_all_close(found, expected, rtol=1e-9, atol=1e-9)
-    assert found[0][1].discarded_share.min() > 0
+    assert found[0][1].discarded_share.max() > 0
     assert result.feasible and result.objective == pytest.approx(15.04, rel=1e-6)

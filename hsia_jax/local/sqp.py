@@ -24,7 +24,7 @@ from .subproblem import bfgs_update, find_direction, identity_factor
 ITERATIONS = 160  # of descent, unless the caller counts the work
 _FIRST_STEP = 0.3  # in units, that is, as a share of the range
 _STRIKES = 3  # iterations in a row without promise that end the descent
-_RESTORING_STEPS = 4
+_RESTORING_STEPS = 6
 _RETREATS = 3
 _MOST_ALLOWANCE = 1e-3  # the most that leaving a tolerance may cost, relative to the objective
 
@@ -236,7 +236,7 @@ def _plan(limits: Limits, state: Iterate, reals: Reals, goal: Goal, iterations: 
 
     if reals.coarse and len(trial) > 1 and count:
         blurred = ~descending & goal.restore & _is_blurred(limits, point)
-        on_lattice = nearby_feasible(limits, reals, point, blurred & (state.restored == 2))
+        on_lattice = nearby_feasible(limits, reals, point, blurred & (state.restored % 3 == 2))
         trial = jnp.where(jnp.any(on_lattice != reals.value), on_lattice, trial)
 
     gain = jnp.abs(jnp.sum(gradient * found.step))

@@ -16,6 +16,7 @@ from .jacobian import Reals
 from .projection import project
 
 DENSE_LIMIT = 160
+_SELF_SCALING = 32  # real variables, above which the whole factor grows when a step was too short
 
 
 class Direction(NamedTuple):
@@ -86,5 +87,9 @@ def bfgs_update(factor: Array, whitened: Array, change: Array) -> Array:
     if not factor.ndim:
         return factor * jnp.where(usable, jnp.sqrt(expected / found), 1)
     change = weight * change + (1 - weight) * whitened
+    if len(factor) > _SELF_SCALING:  # BFGS is slow to unlearn a curvature that is too great
+        growth = jnp.where(usable, jnp.sqrt(jnp.maximum(expected / found, 1)), 1)
+        factor, whitened, change = factor * growth, whitened / growth, change * growth
+        expected /= growth**2
     row = change / found - whitened / (jnp.sqrt(expected) * jnp.sqrt(found))
     return factor - jnp.where(usable, times(factor, whitened)[:, None] * row[None], 0)

@@ -71,7 +71,8 @@ def default_budget(model: Model, method: Method) -> tuple[int, int]:
     affordable = _SEARCH_WORK / (4 if _dives(model, method) else 1) / (_PARTICLES * move)
     swarms = max(_power_of_two(min(swarms, affordable / min(steps, _USEFUL_STEPS))), FEWEST_SWARMS)
     swarms = swarms if swarms == MOST_SWARMS else min(swarms, FEW_SWARMS)
-    most_steps = max(_power_of_two(affordable / swarms), _LEAST_STEPS)
+    least_steps = _USEFUL_STEPS if swarms > FEWEST_SWARMS else _LEAST_STEPS
+    most_steps = max(_power_of_two(affordable / swarms), least_steps)
     return int(swarms), int(min(steps, most_steps))
 
 
