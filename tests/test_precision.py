@@ -68,6 +68,16 @@ def test_a_table_ties_with_a_limit_however_that_arrives():
         assert found.feasible and found.to_dict()["x"] == {"liner": "b", "size": 1234.7}
 
 
+def test_the_objective_and_the_walk_see_a_catalogues_own_digits():
+    def model(x, _):
+        cost = jnp.where(x == 12.7, 0.0, x).sum()
+        return hsia.Evaluation(cost, 1e4 * jnp.abs((x - 12.7) * (x - 3.175)))
+
+    problem = Problem(Discrete([3.175, 5.715, 12.7], shape=6), model)
+    swarms = hsia.solve(problem, KEY, method=hsia.Adaptive(2), swarms=4, steps=100).swarms
+    assert swarms.feasible.all() and np.all(swarms.objective == 0)
+
+
 def test_rounding_args_in_a_jit_changes_nothing_that_stays_feasible():
     problem = Problem(Real(1, 9, shape=2), lambda x, _: x.sum(), lambda x, a: a - x[0] * x[1] ** 2)
 

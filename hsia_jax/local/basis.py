@@ -68,11 +68,18 @@ class Basis(NamedTuple):
     def refactored(self, rows: Array) -> "Basis":
         """For new rows, without any that have come to repeat the others."""
 
-        def restore(slot: Array, basis: Basis) -> Basis:
-            index = row_of(self.held, slot)
-            split = basis.split(row_of(rows, index))
-            usable = (index >= 0) & (split.freedom > (1e3 * DEPENDENT) ** 2)
-            side = row_of(self.sides, slot)
-            return when(usable, lambda basis: basis.filled(slot, index, side, split), basis)
+        slots = jnp.arange(len(self.held))
 
-        return lax.fori_loop(0, len(self.held), restore, Basis.empty(len(self.held)))
+        def occupied_from(slot: Array | int) -> Array:
+            return jnp.min(jnp.where((self.held >= 0) & (slots >= slot), slots, len(slots)))
+
+        def restore(carry: tuple[Array, Basis]) -> tuple[Array, Basis]:
+            slot, basis = carry
+            index, side = row_of(self.held, slot), row_of(self.sides, slot)
+            split = basis.split(row_of(rows, index))
+            independent = split.freedom > (1e3 * DEPENDENT) ** 2
+            basis = when(independent, lambda basis: basis.filled(slot, index, side, split), basis)
+            return occupied_from(slot + 1), basis
+
+        first = (occupied_from(0), Basis.empty(len(slots)))
+        return lax.while_loop(lambda carry: carry[0] < len(slots), restore, first)[1]

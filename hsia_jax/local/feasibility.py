@@ -62,31 +62,35 @@ def _is_rigid(limits: Limits, reals: Reals, jacobian: Array) -> Array:
     return times(jnp.abs(jacobian[1:]), reals.unit) <= 1e-3 * limits.tolerance
 
 
+def _reads_twice(model: Model) -> bool:
+    return model.has_exact_arguments and model.layout.size > 0
+
+
 def examine(model: Model, position: Array, reals: Reals) -> Point:
     """Evaluate the model at `position`, with its real variables taken from `reals`."""
     limits = Limits.of(model)
     jacobian = jnp.zeros((model.layout.size + 1, len(reals.value)))
     if has_local_steps(model):
         _, jacobian = values_and_jacobian(model, position, reals)
-    if model.exact is None:
+    if not _reads_twice(model):
         return Point.of(limits, reals, model.values(position, reals.value), jacobian)
 
     def evaluate(unrounded: Array) -> Array:
         return model.unrounded(unrounded).values(position, reals.value)
 
-    # The data as given has the last word. Where it changes no verdict the rounded data stands, so
-    # that a result does not depend on whether the caller's `jit` rounded it first.
+    # The arguments as given have the last word. Where they change no verdict the rounded ones
+    # stand, so that a result does not depend on whether the caller's `jit` rounded them.
     rounded, exact = lax.map(evaluate, np.array([False, True]))
     met, truly_met = (limits.excess(values[1:]) == 0 for values in (rounded, exact))
-    overruled = met != truly_met
-    if model.traits.has_rounded_data:  # a table's 120.3 must tie with a 120.3 that came in float32
-        overruled &= ~(met & _is_rigid(limits, reals, jacobian))
-    return Point.of(limits, reals, jnp.where(jnp.pad(overruled, (1, 0)), exact, rounded), jacobian)
+    size = jnp.abs(exact[0]) + jnp.sum(jnp.abs(jacobian[0]) * reals.unit)
+    jumps = jnp.abs(exact[0] - rounded[0]) > 1e-4 * size
+    values = jnp.where(jnp.append(jumps, met != truly_met), exact, rounded)
+    return Point.of(limits, reals, values, jacobian)
 
 
 def examination_cost(model: Model) -> int:
     """In evaluations."""
-    return 1 + (model.exact is not None) + has_local_steps(model) * jacobian_cost(model)
+    return 1 + _reads_twice(model) + has_local_steps(model) * jacobian_cost(model)
 
 
 class Solution(NamedTuple):

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..xla.float64 import float64_mode, from_bits, widened
+from ..xla.float64 import float64_mode, from_bits, rounded_to, widened
 from ..xla.jaxprs import can_trace
 from ..xla.tracers import is_traced
 from .functions import Functions, Traced, Tracing
@@ -22,6 +22,8 @@ from .modes import Mode, best_mode, by_cost
 from .pytree import PyTree, float_type, register, static
 from .space import Space
 
+_MOST_COMPARISONS = 2**24
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Traits:
@@ -30,7 +32,6 @@ class Traits:
     precise: Functions  # for local methods, which work in float64
     grid: np.dtype  # the precision of the search, and so of every design
     is_exact: tuple[bool, ...]  # which leaves of the tables and arguments are in `Model.exact`
-    has_rounded_data: bool  # some were in float32 already, and may stand for other numbers
     varies: tuple[bool, ...]  # which captured values are traced, not constants
     batches: bool  # whether `jax.vmap` can map it
     mode: Mode = Mode.NONE  # for the Jacobian in the real variables
@@ -63,14 +64,10 @@ class Model:
         tracing = Tracing(instance, space)
         layout = tracing.layout
         varies = tuple(map(is_traced, tracing.captured))
-        data = jax.tree.leaves((space.variables, instance.numbers))
-        inexact = [leaf for leaf, exact in zip(data, instance.is_exact, strict=True) if not exact]
-        inexact += itertools.compress(tracing.captured, varies)
         traits = Traits(
             precise=tracing.functions,
             grid=float_type(),
             is_exact=instance.is_exact,
-            has_rounded_data=any(jax.typeof(leaf).dtype == np.float32 for leaf in inexact),
             varies=varies,
             batches=True,
         )
@@ -79,7 +76,7 @@ class Model:
             arguments=instance.numbers,
             captured=[jnp.asarray(value) for value in tracing.captured],
             tolerance=layout.tolerances(problem.inequality_tolerance, problem.equality_tolerance),
-            exact=instance.exact_bits if layout.size else None,
+            exact=instance.exact_bits,
             functions=tracing.functions,
             traits=traits,
             layout=layout,
@@ -97,16 +94,35 @@ class Model:
         return dataclasses.replace(self, traits=dataclasses.replace(self.traits, **found))
 
     def precise(self) -> "Model":
-        """The same model in float64, with the data as the search has it."""
-        exact = None if self.exact is None else from_bits(self.exact)
-        return dataclasses.replace(widened(self), exact=exact, functions=self.traits.precise)
+        """The same model in float64, with its tables as they were given.
+
+        Its arguments stay rounded, as a caller's `jit` would have left them, except that one which
+        rounds to an entry of a table takes that entry's digits, so that the two still tie.
+        """
+        model = dataclasses.replace(widened(self), functions=self.traits.precise)
+        if self.exact is None:
+            return model
+        exact = from_bits(self.exact)
+        model = dataclasses.replace(model, exact=exact)
+        tables = jax.tree.leaves(model.space.variables)
+        entries = exact[: sum(t.size for t in itertools.compress(tables, self.traits.is_exact))]
+        arguments = [_matched(argument, entries) for argument in model.arguments]
+        space = model._with_exact(range(len(tables)), True).space
+        return dataclasses.replace(model, space=space, arguments=arguments)
+
+    @property
+    def has_exact_arguments(self) -> bool:
+        return any(self.traits.is_exact[len(self.traits.is_exact) - len(self.arguments) :])
 
     def unrounded(self, wanted: Array) -> "Model":
-        """Of a `precise` model: if `wanted`, with the tables and arguments as they were given."""
+        """Of a `precise` model: if `wanted`, with the arguments as they were given too."""
+        return self._with_exact(range(len(self.traits.is_exact)), wanted)
+
+    def _with_exact(self, chosen: range, wanted: Array | bool) -> "Model":
         assert self.exact is not None
         data, structure = jax.tree.flatten((self.space.variables, self.arguments))
         end = 0
-        for i in np.flatnonzero(self.traits.is_exact):
+        for i in itertools.compress(chosen, self.traits.is_exact):
             begin, end = end, end + data[i].size
             data[i] = jnp.where(wanted, self.exact[begin:end].reshape(data[i].shape), data[i])
         variables, arguments = jax.tree.unflatten(structure, data)
@@ -171,6 +187,14 @@ class Model:
         """With other values for the leaves of those numbers."""
         leaves, structure = jax.tree.flatten(self)
         return jax.tree.unflatten(structure, [changed.get(i, x) for i, x in enumerate(leaves)])
+
+
+def _matched(numbers: Array, entries: Array) -> Array:
+    if numbers.dtype != np.float64 or not 0 < numbers.size * len(entries) <= _MOST_COMPARISONS:
+        return numbers
+    same = numbers.reshape(-1, 1) == rounded_to(np.float32, entries)[None]
+    matches = jnp.max(jnp.where(same, entries[None], -jnp.inf), 1).reshape(numbers.shape)
+    return jnp.where(matches > -jnp.inf, matches, numbers)
 
 
 def _batches(model: Model) -> bool:
