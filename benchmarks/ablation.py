@@ -85,16 +85,16 @@ def parts_of_the_swarm():
 def stages_of_polish():
     problems = {
         "knapsack, 130": families.knapsack(130),
-        "facility location, 50": families.facility_location(5, 9),
+        "facility location, 150": families.facility_location(10, 14),
+        "portfolio, 50": families.portfolio(25),
     }
     cases = {name: (problem, *instance(0)) for name, (problem, instance) in problems.items()}
-    for name in ("four_stage_gearbox", "coil_spring"):
-        case = (PAPER | OPEN)[name]
-        cases[name] = (case.problem, None, case.best)
+    spring = PAPER["coil_spring"]
+    cases["coil_spring"] = (spring.problem, None, spring.best)
 
     def rate(problem, args, best):
-        swarms = hsia.solve(problem, jax.random.key(0), args, swarms=8, steps=25).swarms
-        return f"{np.sum(swarms.feasible & (swarms.objective <= best + 1e-4 * abs(best)))}/8"
+        swarms = hsia.solve(problem, jax.random.key(0), args, swarms=4).swarms
+        return f"{np.sum(swarms.feasible & (swarms.objective <= best + 1e-4 * abs(best)))}/4"
 
     rows = []
     for variant, stages in {

@@ -53,7 +53,8 @@ def main():
     for family, sizes in FAMILIES.items():
         for size in sizes:
             command = [sys.executable, "-m", "benchmarks.sizes", "--only", family.__name__]
-            printed = subprocess.check_output([*command, *map(str, size)])
+            printed = subprocess.check_output([*command, *map(str, size)], text=True)
+            (printed,) = (line for line in printed.splitlines() if line[:1] == "[")  # not milp's
             rows.append([family.__name__, *json.loads(printed)])
             progress(*rows[-1])
     header = [

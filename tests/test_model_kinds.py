@@ -147,13 +147,13 @@ def test_strict_jax_settings():
     }
 
     def best(total):
-        def model(x, _):
+        def model(x, total):
             cost = x["v"] @ x["v"] + x["n"].sum() + x["c"]["p"]
             return hsia.Evaluation(cost, equalities=x["v"].sum() - total, outputs=x["v"][0])
 
         problem = hsia.Problem(variables, model, lambda x, _: x["v"] - 1.5)
         start = {"v": [1, 1, 1], "n": [1, 2], "c": "b"}
-        result = hsia.solve(problem, KEY, start=start, **OPTIONS)
+        result = hsia.solve(problem, KEY, total, start=start, **OPTIONS)
         return result.objective + result.outputs
 
     with jax.numpy_rank_promotion("raise"), jax.checking_leaks():
