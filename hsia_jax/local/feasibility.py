@@ -1,5 +1,6 @@
 """Judging a design. The model is evaluated in float64, whatever the precision of the search."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -8,10 +9,19 @@ import numpy as np
 from jax import Array, lax
 
 from ..model.model import Model
+from ..model.modes import Mode
 from ..xla.lanes import least, times
-from .jacobian import Reals, finite, has_local_steps, jacobian_cost, values_and_jacobian
+from .jacobian import (
+    Reals,
+    finite,
+    has_local_steps,
+    jacobian_cost,
+    values_and_jacobian,
+    with_jacobian,
+)
 from .projection import peak
 
+_LONG_SIMULATION = 300  # operations
 _ROUNDINGS = 4  # how many times a constraint's terms are taken to be rounded
 
 
@@ -62,25 +72,50 @@ def _is_rigid(limits: Limits, reals: Reals, jacobian: Array) -> Array:
     return times(jnp.abs(jacobian[1:]), reals.unit) <= 1e-3 * limits.tolerance
 
 
-def _reads_twice(model: Model) -> bool:
-    return model.has_exact_arguments and model.layout.size > 0
+def _readings(model: Model) -> list[bool]:
+    """For each evaluation of a design, whether it takes the arguments as they were given."""
+    return [False, True] if model.has_exact_arguments and model.layout.size else [False]
+
+
+def _compiles_once(model: Model) -> bool:
+    """A long simulation gives its values by way of its Jacobian, to be compiled in one place."""
+    functions = model.traits.precise
+    is_long = functions.length > _LONG_SIMULATION and "while" in functions.primitives
+    return is_long and has_local_steps(model) and model.traits.mode is not Mode.NONE
+
+
+def _evaluate(model: Model, position: Array, reals: Reals) -> tuple[Array, Array]:
+    """A row of values for each reading, and the Jacobian."""
+    readings = _readings(model)
+
+    def values(unrounded: Array, value: Array) -> Array:
+        return (model.unrounded(unrounded) if any(readings) else model).values(position, value)
+
+    def both(entry: tuple[Array, Array]) -> tuple[Array, Array]:
+        return with_jacobian(model.traits.mode, functools.partial(values, entry[0]), entry[1])
+
+    if _compiles_once(model):
+        points = jnp.stack([reals.off_the_bounds(), *[reals.value] * len(readings)])
+        found, jacobians = lax.map(both, (np.array([False, *readings]), points))
+        return found[1:], finite(jacobians[0])
+    jacobian = jnp.zeros((model.layout.size + 1, len(reals.value)))
+    if has_local_steps(model):
+        _, jacobian = values_and_jacobian(model, position, reals)
+    if not any(readings):
+        return model.values(position, reals.value)[None], jacobian
+    return lax.map(lambda unrounded: values(unrounded, reals.value), np.array(readings)), jacobian
 
 
 def examine(model: Model, position: Array, reals: Reals) -> Point:
     """Evaluate the model at `position`, with its real variables taken from `reals`."""
     limits = Limits.of(model)
-    jacobian = jnp.zeros((model.layout.size + 1, len(reals.value)))
-    if has_local_steps(model):
-        _, jacobian = values_and_jacobian(model, position, reals)
-    if not _reads_twice(model):
-        return Point.of(limits, reals, model.values(position, reals.value), jacobian)
-
-    def evaluate(unrounded: Array) -> Array:
-        return model.unrounded(unrounded).values(position, reals.value)
+    readings, jacobian = _evaluate(model, position, reals)
+    if len(readings) == 1:
+        return Point.of(limits, reals, readings[0], jacobian)
 
     # The arguments as given have the last word. Where they change no verdict the rounded ones
     # stand, so that a result does not depend on whether the caller's `jit` rounded them.
-    rounded, exact = lax.map(evaluate, np.array([False, True]))
+    rounded, exact = readings
     met, truly_met = (limits.excess(values[1:]) == 0 for values in (rounded, exact))
     size = jnp.abs(exact[0]) + jnp.sum(jnp.abs(jacobian[0]) * reals.unit)
     jumps = jnp.abs(exact[0] - rounded[0]) > 1e-4 * size
@@ -90,7 +125,8 @@ def examine(model: Model, position: Array, reals: Reals) -> Point:
 
 def examination_cost(model: Model) -> int:
     """In evaluations."""
-    return 1 + _reads_twice(model) + has_local_steps(model) * jacobian_cost(model)
+    each_reading = jacobian_cost(model) if _compiles_once(model) else 1
+    return len(_readings(model)) * each_reading + has_local_steps(model) * jacobian_cost(model)
 
 
 class Solution(NamedTuple):

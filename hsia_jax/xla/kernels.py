@@ -22,6 +22,7 @@ from .jaxprs import (
     equations,
     inner_jaxprs,
     interpret,
+    is_callback,
     is_variable_name,
     primitives,
     pruned,
@@ -43,6 +44,7 @@ _PLAIN = frozenset(
     shift_right_arithmetic""".split()
 )
 _LIMITED = {"while", "custom_jvp_call", "custom_vmap_call", "nextafter"}  # in derivatives
+_LEAST_GROUP_AMONG_CHECKS = 100  # a solver with run-time checks would fall into too many pieces
 _LEAST_GROUP = 20  # operations that are worth a kernel of their own
 
 
@@ -88,13 +90,15 @@ def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
         return function(*arguments)
     traced, like = jax.make_jaxpr(function, return_shape=True)(*arguments)
     jaxpr = with_loops_for_reductions(pruned(traced.jaxpr, [True] * len(traced.out_avals)))
+    has_callbacks = any(map(is_callback, equations(jaxpr)))
+    least = _LEAST_GROUP_AMONG_CHECKS if has_callbacks else _LEAST_GROUP
     results = interpret(
-        bind, _grouped(jaxpr), *traced.consts, *jax.tree.leaves(arguments), inline=False
+        bind, _grouped(least, jaxpr), *traced.consts, *jax.tree.leaves(arguments), inline=False
     )
     return jax.tree.unflatten(jax.tree.structure(like), map(jnp.asarray, results))
 
 
-def _grouped(jaxpr: Any) -> Any:
+def _grouped(least: int, jaxpr: Any) -> Any:
     """With each stretch of operations that fit replaced by a kernel, in loops and branches too."""
     needed = set(filter(is_variable_name, jaxpr.outvars))
     stretches = [(fits, list(run)) for fits, run in itertools.groupby(jaxpr.eqns, _fits)]
@@ -104,9 +108,12 @@ def _grouped(jaxpr: Any) -> Any:
         read = [name for equation in run for name in filter(is_variable_name, equation.invars)]
         if not fits:
             run = [
-                e if e.primitive.name == COMPILED else with_inner_jaxprs(_grouped, e) for e in run
+                e
+                if e.primitive.name == COMPILED
+                else with_inner_jaxprs(functools.partial(_grouped, least), e)
+                for e in run
             ]
-        elif sum(1 for _ in equations(jaxpr.replace(eqns=run))) >= _LEAST_GROUP:
+        elif sum(1 for _ in equations(jaxpr.replace(eqns=run))) >= least:
             inputs = list(dict.fromkeys(itertools.filterfalse(set(made).__contains__, read)))
             outputs = [name for name in made if name in needed]
             if outputs and any(name.aval.size for name in inputs):
