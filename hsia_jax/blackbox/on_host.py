@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..xla.kernels import as_one_kernel
+from ..xla.kernels import as_kernels
 
 _BUCKET = 16
 
@@ -24,7 +24,7 @@ def on_host(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    return on_host(jax.jit(functools.partial(as_one_kernel, function)))
+    return on_host(jax.jit(functools.partial(as_kernels, function)))
 
 
 def rounded_up(size: int, bucket: int = _BUCKET) -> int:

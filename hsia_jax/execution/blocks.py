@@ -18,8 +18,10 @@ from ..model.batch import Batch
 from ..model.model import Model
 from ..model.pytree import PyTree
 from ..xla.fusion import unfolded
+from ..xla.kernels import as_kernels
 from ..xla.lanes import lanes_that_round_alike, take
 from ..xla.platforms import by_platform
+from ..xla.staging import quick_tracing
 from ..xla.tracers import with_vmap_rule
 from .memory import Footprint, share_of
 
@@ -40,6 +42,7 @@ class Jobs:
     instances: int = 1
     structure: Any = None  # of the model and what else an instance's swarms share
     differs: tuple[bool, ...] = ()  # which of those leaves lead with the instances
+    on_cpu: bool = True  # unless there is a mesh
 
     @property
     def count(self) -> int:
@@ -58,15 +61,17 @@ class Jobs:
         If only some swarms are `wanted`, their results replace their `own`, and the rest is kept.
         """
         run_block = functools.partial(self._run_block, function)
-        on_device = self._all_blocks if wanted is None else self._wanted_blocks
+        on_device: Any = self._all_blocks if wanted is None else self._wanted_blocks
         inputs = ((leaves, extras), own, wanted)
         if self.mesh is None:
-            return by_platform(functools.partial(on_device, run_block, 0), *inputs)
+            return on_device(run_block, 0, self.on_cpu, *inputs)
         mesh = self.mesh
 
         def on_each_device(*inputs: Any) -> PyTree:
             first = lax.axis_index(mesh.axis_names) * self._share
-            results = on_device(run_block, first, mesh.devices.flat[0].platform == "cpu", *inputs)
+            on_cpu = mesh.devices.flat[0].platform == "cpu"
+            share = functools.partial(on_device, run_block, first, on_cpu)
+            results = as_kernels(share, *inputs) if on_cpu else share(*inputs)
             return jax.tree.map(
                 lambda x: lax.all_gather(x, mesh.axis_names, tiled=True)[: self.count], results
             )
@@ -84,7 +89,8 @@ class Jobs:
     def _run_block(
         self, function: BlockFunction, on_cpu: bool, common: Any, own: PyTree, jobs: Array
     ) -> PyTree:
-        leaves, extras = common
+        # A block rounds alike whether or not it is in a loop, which it could be moved out of.
+        (leaves, extras), jobs = unfolded((common, jobs))
         count = lanes = len(jobs)
         model = jax.tree.unflatten(self.structure, leaves)[0]
         if on_cpu and model.traits.batches and model.functions.cost <= _CHEAP:
@@ -96,7 +102,8 @@ class Jobs:
         differs = self.differs[: len(jax.tree.leaves(model))]
         batch = Batch(model, differs, on_cpu, filled=count if lanes > count else None)
         own = jax.tree.map(lambda x: take(x, jobs), own)
-        with jax.numpy_rank_promotion("allow"):  # arrays are laid out to broadcast over the lanes
+        # Arrays are laid out to broadcast over the lanes.
+        with jax.numpy_rank_promotion("allow"), quick_tracing(model.functions.is_plain):
             results = function(batch, shared, own, jobs % self.swarms, *extras)
         return jax.tree.map(lambda x: x[:count], results)
 
@@ -174,7 +181,14 @@ def for_all_instances(
             results = run(folded, leaves, own)
             return jax.tree.map(lambda x: x.reshape(size, jobs.count, *x.shape[1:]), results)
 
-        return with_vmap_rule(functools.partial(drive, jobs), fold)(leaves, own)
+        def form(on_cpu: bool, *inputs: Any) -> PyTree:
+            call = functools.partial(drive, dataclasses.replace(jobs, on_cpu=on_cpu))
+            return as_kernels(call, *inputs) if on_cpu else call(*inputs)
+
+        def unmapped(*inputs: Any) -> PyTree:
+            return drive(jobs, *inputs) if jobs.mesh else by_platform(form, *inputs)
+
+        return with_vmap_rule(unmapped, fold)(leaves, own)
 
     leaves, structure = jax.tree.flatten((model, shared))
     # The search is not differentiated: `solve` attaches the optimum's own derivative afterwards.

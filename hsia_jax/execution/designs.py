@@ -6,13 +6,13 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ..model.batch import Batch
 from ..model.model import Model
 from ..xla.float64 import in_float64, widened
-from ..xla.kernels import as_one_kernel
 from ..xla.lockstep import with_fewer_reads
+from ..xla.staging import map_rows
 
 
 def map_designs(batch: Batch, function: Callable[..., Any], *designs: Any, depth: int = 1) -> Any:
@@ -35,7 +35,7 @@ def map_designs(batch: Batch, function: Callable[..., Any], *designs: Any, depth
             results = function(*jax.tree.map(lambda x: x[0], arrays))
             return jax.tree.map(lambda x: x[None], results)
         if in_turn:
-            return lax.map(lambda entry: function(*entry), arrays)
+            return map_rows(lambda entry: function(*entry), arrays)
         return jax.vmap(function)(*arrays)
 
     def for_one(model: Model, *arrays: Any) -> Any:
@@ -51,7 +51,6 @@ def map_designs(batch: Batch, function: Callable[..., Any], *designs: Any, depth
         return over(one_swarm, own, *designs)
 
     def precisely(batch: Batch, *designs: Any) -> Any:
-        inputs = (batch.precise(), *widened(designs))
-        return as_one_kernel(run, *inputs) if on_cpu else run(*inputs)
+        return run(batch.precise(), *widened(designs))
 
-    return in_float64(precisely, batch, *designs)
+    return in_float64(precisely, batch, *designs, captures=not batch.model.functions.is_plain)

@@ -15,6 +15,7 @@ _SMALLEST_CPU_BLOCK, _LARGEST_CPU_BLOCK = 64, 128
 _LAST_CACHE_BYTES = 2**23
 _DEVICE_BLOCK_BYTES = 2**33
 _FULL_DEVICE = 2**13  # swarms with a particle for every thread of a large GPU
+_FEW_SWARMS = 32
 _LEAST_BLOCKS = 4  # in a batch whose instances drop out
 
 
@@ -33,9 +34,16 @@ class Footprint(NamedTuple):
     state: int  # bytes that it carries from step to step
     working: int  # bytes while it runs
     kept: int  # bytes of inputs and results, which all swarms hold at once
+    is_brief: bool = False  # whether its whole search takes next to no time
 
     def blocks(self, swarms: int, on_cpu: bool) -> tuple[int, int]:
-        """The number of blocks and the swarms in each."""
+        """The number of blocks and the swarms in each.
+
+        A few brief swarms go one at a time. Their particles are then the vector axis, which runs
+        half as fast as a few lanes of swarms, and compiles in a third of the time.
+        """
+        if on_cpu and self.is_brief and swarms < _FEW_SWARMS:
+            return swarms, 1
         if on_cpu and (size := lanes_that_vectorise(swarms)) < swarms:
             return swarms // size, size
         if on_cpu and _SMALLEST_CPU_BLOCK * self.state > _LAST_CACHE_BYTES:
@@ -62,7 +70,7 @@ class Footprint(NamedTuple):
             size = _SMALLEST_CPU_BLOCK
         else:
             size = min(swarms, each)
-        return self.blocks(size, on_cpu)[1]
+        return self._replace(is_brief=False).blocks(size, on_cpu)[1]
 
     def check(self, swarms: int) -> None:
         on_cpu = jax.default_backend() == "cpu"

@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from ..xla.lanes import row_of, with_row
 from ..xla.loops import when
+from ..xla.staging import fori_loop, while_loop
 
 DEPENDENT = 1e-9  # the sine below which a row repeats the active ones
 
@@ -39,7 +40,7 @@ class Basis(NamedTuple):
             coordinates = self.axes @ parts[1]
             return parts[0] + coordinates, parts[1] - coordinates @ self.axes
 
-        coordinates, free = lax.fori_loop(0, 2, project, (jnp.zeros_like(row), row))
+        coordinates, free = fori_loop(0, 2, project, (jnp.zeros_like(row), row))
         return Split(coordinates @ self.inverse, free, jnp.sum(free**2))
 
     def filled(self, slot: Array, index: Array, side: Array, split: Split) -> "Basis":
@@ -82,4 +83,4 @@ class Basis(NamedTuple):
             return occupied_from(slot + 1), basis
 
         first = (occupied_from(0), Basis.empty(len(slots)))
-        return lax.while_loop(lambda carry: carry[0] < len(slots), restore, first)[1]
+        return while_loop(lambda carry: carry[0] < len(slots), restore, first)[1]

@@ -11,12 +11,13 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ..model.model import Model
 from ..xla.fusion import choose
 from ..xla.lanes import clip
 from ..xla.loops import when
+from ..xla.staging import while_loop
 from .effort import DivePlan, Uniform
 from .jacobian import finite
 from .neighbourhoods import freed_variables, kicked_bounds, shaken_point
@@ -98,7 +99,7 @@ def dive(model: Model, position: Array, uniform: Uniform, plan: DivePlan) -> tup
         work=zero,
         evaluations=zero,
     )
-    last = lax.while_loop(unfinished, advance, first)
+    last = while_loop(unfinished, advance, first)
     return last.best.position, last.evaluations
 
 

@@ -9,11 +9,12 @@ import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from ..xla.fusion import computed_once
 from ..xla.lanes import row_of, take
 from ..xla.loops import when
+from ..xla.staging import while_loop
 from .basis import DEPENDENT, Basis
 from .projection import peak
 
@@ -56,7 +57,7 @@ def solve_program(program: Program, basis: Basis) -> Outcome:
     active = _by_row(program, basis, jnp.ones_like(point)) > 0
     forces = jnp.zeros_like(program.lower)
     yes = jnp.array(True)
-    last = lax.while_loop(
+    last = while_loop(
         lambda state: state.working & (state.pivots < 4 * len(point) + 20),
         functools.partial(_pivot, program),
         _Iterate(point, basis, multipliers, forces, active, releases, yes, yes),
@@ -109,7 +110,7 @@ def _dual_feasible(program: Program, basis: Basis) -> tuple[Array, Basis, Array,
         return shift, basis, jnp.where(basis.held >= 0, allowed, 0), passes + 1, releasing
 
     first = (program.point, basis, program.point, jnp.zeros(()), jnp.array(True))
-    shift, basis, multipliers, passes, _ = lax.while_loop(lambda carry: carry[-1], release, first)
+    shift, basis, multipliers, passes, _ = while_loop(lambda carry: carry[-1], release, first)
     return program.point + shift @ basis.axes, basis, multipliers, passes
 
 

@@ -18,6 +18,7 @@ from ..model.model import Model
 from ..model.modes import MODES, Mode, best_mode
 from ..xla.jaxprs import can_trace
 from ..xla.lanes import clip
+from ..xla.staging import map_rows
 from .jacobian import Reals
 
 _EXACT_FROM = 32  # real variables; with fewer, differences are as quick and compile far sooner
@@ -142,6 +143,6 @@ def _by_differences(
 ) -> tuple[Array, Array, Array]:
     """Differences of the Lagrangian's gradient. The model is compiled once for all of them."""
     points = neighbours_for_differences(reals, accuracy)
-    jacobians = lax.map(lambda point: jacobian(jnp.append(point, 0)), points)
+    jacobians = map_rows(lambda point: jacobian(jnp.append(point, 0)), points)
     gradients = jax.vmap(weighted, (None, 0))(weights, jacobians)
     return jacobians[0], gradients[0, :-1], slopes_between(points, gradients)

@@ -6,11 +6,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ..model.model import Model
 from ..model.modes import Mode
 from ..xla.lanes import least, times
+from ..xla.staging import map_rows
 from .jacobian import (
     Reals,
     finite,
@@ -96,14 +97,14 @@ def _evaluate(model: Model, position: Array, reals: Reals) -> tuple[Array, Array
 
     if _compiles_once(model):
         points = jnp.stack([reals.off_the_bounds(), *[reals.value] * len(readings)])
-        found, jacobians = lax.map(both, (np.array([False, *readings]), points))
+        found, jacobians = map_rows(both, (np.array([False, *readings]), points))
         return found[1:], finite(jacobians[0])
     jacobian = jnp.zeros((model.layout.size + 1, len(reals.value)))
     if has_local_steps(model):
         _, jacobian = values_and_jacobian(model, position, reals)
     if not any(readings):
         return model.values(position, reals.value)[None], jacobian
-    return lax.map(lambda unrounded: values(unrounded, reals.value), np.array(readings)), jacobian
+    return map_rows(lambda unrounded: values(unrounded, reals.value), np.array(readings)), jacobian
 
 
 def examine(model: Model, position: Array, reals: Reals) -> Point:

@@ -7,13 +7,14 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ..model.model import Model
 from ..model.modes import Mode
 from ..model.pytree import register, static
 from ..xla.float64 import rounded_to
 from ..xla.lanes import clip
+from ..xla.staging import map_rows
 
 _LONGEST_FORMULA = 2000  # operations
 _LARGEST_JACOBIAN = 100_000  # entries; beyond this, dense local steps cost more than the search
@@ -119,5 +120,5 @@ def values_and_jacobian(model: Model, position: Array, reals: Reals) -> tuple[Ar
         return values, finite(jacobian)
     probes = reals.at(value).probes()
     points = jnp.concatenate([value[None], probes])
-    found = jax.vmap(evaluate)(points) if model.traits.batches else lax.map(evaluate, points)
+    found = jax.vmap(evaluate)(points) if model.traits.batches else map_rows(evaluate, points)
     return found[0], finite((found[1:] - found[:1]) / (jnp.diag(probes) - value)[:, None]).T

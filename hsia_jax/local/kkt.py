@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..xla.lanes import times
+from ..xla.staging import fori_loop
 from .projection import peak
 
 _SPARE_ROWS = 64
@@ -62,7 +63,7 @@ class System(NamedTuple):
             solution = held[0] + times(self.inverse, held[1])
             return solution, right - times(self.matrix, solution)
 
-        solution, residual = lax.fori_loop(0, 3, refine, (jnp.zeros_like(right), right))
+        solution, residual = fori_loop(0, 3, refine, (jnp.zeros_like(right), right))
         variables, multipliers = jnp.split(self.scale * solution, [size])
         if self.rows is not None:
             multipliers = jnp.zeros(count).at[self.rows].add(multipliers)
@@ -87,4 +88,4 @@ def _invert(matrix: Array) -> Array:
         return jnp.where(rows == column, scaled, table - table[:, column, None] * scaled)
 
     table = jnp.hstack([matrix, jnp.eye(size)])
-    return lax.fori_loop(0, size, eliminate, table)[:, size:] if size else matrix
+    return fori_loop(0, size, eliminate, table)[:, size:] if size else matrix

@@ -9,8 +9,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from ..xla.staging import while_loop
 from .feasibility import Limits, Point
 from .jacobian import Reals, finite
 
@@ -59,5 +60,5 @@ def nearby_feasible(limits: Limits, reals: Reals, point: Point, wanted: Array) -
         return wanted & (search.moves < _MOVES) & (jnp.sum(conflicts(search.constraints)) > 0)
 
     first = _Search(jnp.zeros(()), reals.value, point.values[1:], jnp.full((), -1, int))
-    last = lax.while_loop(unfinished, move, first)
+    last = while_loop(unfinished, move, first)
     return jnp.where(last.moves < _MOVES, last.value, reals.value)

@@ -7,11 +7,12 @@ with it. So a linear or quadratic problem is seldom differentiated, and a node c
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from ..xla.fusion import computed_once
 from ..xla.lanes import clip
 from ..xla.loops import when
+from ..xla.staging import while_loop
 from .basis import Basis
 from .elastic_qp import Outcome, solve_program
 from .jacobian import finite
@@ -140,7 +141,7 @@ def _line_search(
         too_high = found.consistent & ~(merit(values) < allowed)
         return (tries == 0) | (too_high & (tries < _SHORTENINGS))
 
-    tries, point, values = lax.while_loop(refused, shorten, (jnp.zeros(()), start, linear))
+    tries, point, values = while_loop(refused, shorten, (jnp.zeros(()), start, linear))
     return _Step(found.point, step, multipliers, linear, found.consistent, point, values, tries)
 
 

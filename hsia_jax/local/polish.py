@@ -4,10 +4,11 @@ import functools
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from ..model.model import Model
 from ..xla.float64 import rounded_to
+from ..xla.staging import map_rows
 from .dive import dive
 from .effort import Effort, Uniform
 from .feasibility import Limits, Solution, best_of, cutoff_of
@@ -47,7 +48,7 @@ def polish(
             )
             return solve_reals(model, design, goal, effort.iterations)
 
-        found, spent = lax.map(solve, (jnp.arange(len(designs)), designs, wanted))
+        found, spent = map_rows(solve, (jnp.arange(len(designs)), designs, wanted))
         return found, jnp.sum(spent)
 
     if effort.walk and effort.iterations:

@@ -8,9 +8,10 @@ limit that repeats others never becomes active, so redundant and degenerate syst
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from ..xla.lanes import times
+from ..xla.staging import while_loop
 
 
 def peak(x: Array, axis: int = -1) -> Array:
@@ -114,7 +115,7 @@ def project(
     no_rows = jnp.full(slots, -1, int)
     dual = jnp.zeros((slots, size))
     empty = _ActiveSet(point, no_rows, unused, dual, unused, zero, jnp.zeros(()), zero, yes, yes)
-    active = lax.while_loop(lambda a: a.moved & (a.moves < 6 * slots + 4), bring_in, empty)
+    active = while_loop(lambda a: a.moved & (a.moves < 6 * slots + 4), bring_in, empty)
 
     # The point has come a long way, so one correction puts it on its limits to rounding level.
     limit = jnp.where(active.sides > 0, upper[active.held], lower[active.held])

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from ..model.model import Model
 from ..xla.lanes import clip, row_of, with_row
+from ..xla.staging import map_rows, while_loop
 from .elastic_qp import Program
 from .jacobian import finite
 from .projection import peak
@@ -38,7 +39,7 @@ class Relaxation(NamedTuple):
             low, high = jnp.maximum(low, position - reach), jnp.minimum(high, position + reach)
         ends = jnp.where(space.unordered, position, low + fractions * (high - low))
         points = jnp.concatenate([ends, (ends[:2] + ends[2:]) / 2])
-        first, last, middle = lax.map(model.relaxed_values, points)[:, 1:].reshape(3, 2, -1)
+        first, last, middle = map_rows(model.relaxed_values, points)[:, 1:].reshape(3, 2, -1)
         straight = jnp.abs(first + last - 2 * middle) <= 1e-6 * (jnp.abs(first) + jnp.abs(last))
         return cls(model, low, high, ~jnp.all(straight, 0))
 
@@ -206,4 +207,4 @@ def _inverse_root(hessian: Array, damping: Array) -> Array:
         return following, jnp.where(fails, more, share), with_row(root, index, row)
 
     start = (coupled_after(jnp.array(-1)), jnp.zeros(()), first)
-    return lax.while_loop(lambda carry: carry[0] < len(indices), eliminate, start)[2]
+    return while_loop(lambda carry: carry[0] < len(indices), eliminate, start)[2]

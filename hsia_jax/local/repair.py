@@ -2,9 +2,10 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ..model.model import Model
+from ..xla.staging import while_loop
 from .jacobian import Reals, jacobian_cost, values_and_jacobian
 from .projection import peak
 from .subproblem import find_direction
@@ -36,7 +37,7 @@ def repair(model: Model, position: Array, wanted: Array) -> tuple[Array, Array]:
             model.layout.is_equality, here, values[1:], jacobian[1:], count
         )
 
-    count, value, _ = lax.while_loop(
+    count, value, _ = while_loop(
         lambda carry: carry[2], iterate, (jnp.zeros(()), reals.value, wanted)
     )
     return model.space.with_reals(position, value), count * jacobian_cost(model)

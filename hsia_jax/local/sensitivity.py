@@ -18,6 +18,7 @@ from ..model.model import Model
 from ..model.modes import MODES, Mode, best_mode, push_forward
 from ..xla.jaxprs import can_trace
 from ..xla.lanes import times
+from ..xla.staging import map_rows
 from .expansion import (
     expand,
     neighbours_for_differences,
@@ -131,7 +132,7 @@ class Sensitivity:
 
         mode = best_mode(in_data, sum(leaf.size for leaf in data), 1, value)
         points = neighbours_for_differences(self.reals.at(value), self.reals.eps)
-        gradients = lax.map(functools.partial(in_data, mode), points)
+        gradients = map_rows(functools.partial(in_data, mode), points)
         blocks = (slopes_between(points, found).reshape(len(value), -1) for found in gradients)
         terms = (times(block, t.ravel()) for block, t in zip(blocks, tangents, strict=True))
         return functools.reduce(jnp.add, terms)

@@ -10,11 +10,12 @@ The arithmetic is float64, but every trial lies on the search's own grid of numb
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from ..model.model import Model
 from ..xla.fusion import choose
 from ..xla.lanes import times
+from ..xla.staging import while_loop
 from .feasibility import Limits, Point, Solution, examination_cost, examine
 from .jacobian import Reals, has_local_steps
 from .lattice import nearby_feasible
@@ -119,7 +120,7 @@ def solve_reals(
         return next_iterate(Limits.of(model), reals, goal, state, new, iterations)
 
     first = first._replace(working=jnp.asarray(goal.wanted))
-    last = lax.while_loop(lambda state: state.working, iterate, first)
+    last = while_loop(lambda state: state.working, iterate, first)
     best = last.best._replace(position=model.space.with_reals(position, last.best.position))
     return best, (last.taken + last.retreats) * examination_cost(model)
 

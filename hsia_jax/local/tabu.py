@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ..model.arrangements import Arrangement, Permutation
 from ..model.model import Model
@@ -19,6 +19,7 @@ from ..model.rearranging import Kind
 from ..model.space import Space
 from ..xla.fusion import choose
 from ..xla.lanes import take, times
+from ..xla.staging import while_loop
 from .effort import Uniform, WalkPlan
 from .feasibility import Limits, Solution, best_index, best_of, improves
 from .jacobian import finite
@@ -231,5 +232,5 @@ def walk(
         return (state.stall < plan.patience) & (state.evaluations < plan.evaluations)
 
     first = first_walk(space, starts[0], model.layout.size, space.real_count)
-    last = lax.while_loop(unfinished, move, first)
+    last = while_loop(unfinished, move, first)
     return last.best, last.evaluations

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..xla.staging import map_rows
 from .model import Model
 from .pytree import register, static
 from .space import Box
@@ -82,9 +83,11 @@ def _in_turn(one: Callable[..., Any], own: list[Array], position: Array, wanted:
         own, designs, wanted = entry
         evaluate = functools.partial(one, own)
         if wanted is None:
-            return lax.map(evaluate, designs)
+            return map_rows(evaluate, designs)
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, designs[0]))
-        return lax.map(lambda e: lax.cond(e[0], evaluate, lambda _: blank, e[1]), (wanted, designs))
+        return map_rows(
+            lambda e: lax.cond(e[0], evaluate, lambda _: blank, e[1]), (wanted, designs)
+        )
 
-    results = lax.map(in_swarm, (own, position.T, None if wanted is None else wanted.T))
+    results = map_rows(in_swarm, (own, position.T, None if wanted is None else wanted.T))
     return jax.tree.map(jnp.transpose, results)

@@ -26,6 +26,7 @@ from ..xla.jaxprs import (
     without_repeats,
 )
 from ..xla.kernels import is_plain
+from ..xla.staging import traced_once
 from ..xla.terms import with_term_sizes
 from ..xla.tracers import is_traced, shapes_of
 from .advice import check_use, explaining_missing_columns
@@ -69,12 +70,14 @@ class Traced:
     # These are compiled, so that JAX batches and differentiates each once however often it is used.
     @functools.cached_property
     def _for_one_design(self) -> Callable[..., list[Array]]:
-        return jax.jit(functools.partial(interpret, sums.for_one_design, self.jaxpr))
+        return traced_once(lambda *inputs: interpret(sums.for_one_design, self.jaxpr, *inputs))
 
     @functools.cached_property
     def _for_lanes(self) -> Callable[..., tuple[list[Array], ...]]:
         first = self.count - self.measured
-        return jax.jit(functools.partial(with_term_sizes, sums.for_lanes, self.jaxpr, first))
+        return traced_once(
+            lambda *inputs: with_term_sizes(sums.for_lanes, self.jaxpr, first, *inputs)
+        )
 
     @functools.cached_property
     def cost(self) -> int:

@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from ..xla.float64 import float64_mode, from_bits, rounded_to, widened
 from ..xla.jaxprs import can_trace
+from ..xla.staging import map_rows
 from ..xla.tracers import is_traced
 from .functions import Functions, Traced, Tracing
 from .instance import Instance
@@ -85,7 +86,8 @@ class Model:
             maximize=problem.maximize,
         )
         model = model._with_traits(batches=_batches(model))
-        with float64_mode():
+        runs_users_code = bool(layout.size) or not model.functions.is_plain
+        with float64_mode(captures=runs_users_code):
             if traits.grid == np.float32:
                 model = model._with_traits(precise=tracing.in_float64())
             model = model._with_traits(mode=_jacobian_mode(model))
@@ -168,7 +170,7 @@ class Model:
     def values_of_many(self, positions: Array) -> Array:
         """`values` for each column."""
         if not self.traits.batches:
-            return lax.map(self.values, positions.T).T
+            return map_rows(self.values, positions.T).T
 
         def in_lane(position: Array) -> Array:
             return self.values_of(self.space.decode(position), position.dtype, lanes=True)

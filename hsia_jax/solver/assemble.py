@@ -22,6 +22,7 @@ from ..results.result import Designs, Result
 from ..results.status import Status
 from ..swarm.state import Info
 from ..xla.fusion import choose
+from ..xla.staging import traced_once
 from .derivative import graft, only_if, outputs_with_derivative, with_derivative
 from .finals import Finals, agreeing
 from .options import Options
@@ -79,7 +80,7 @@ def _shown(model: Model, position: Array, optimum: Change) -> dict[str, Any]:
     }
 
 
-@functools.partial(jax.jit, static_argnames="polished")
+@traced_once
 def _review(
     model: Model, found: tuple[Solution | None, Finals], polished: bool
 ) -> tuple[ActiveSet, Change, dict[str, Any], dict[str, Any]]:

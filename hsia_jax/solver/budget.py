@@ -29,6 +29,7 @@ _MOVE = 20  # operations to move one variable
 _PARTICLES = 32
 _USEFUL_STEPS, _LEAST_STEPS = 100, 10
 _MOST_REPAIR, _MOST_REPAIR_WITH_DIVES = 1e6, 1.5e4  # the work of repairing one move
+_BRIEF = 4e6  # the work of all one swarm's steps
 _TRIES = 4
 _SWARMS_IN_A_ROUND = 12
 # For each round: its share of a full search, and the share of the swarms that must then agree.
@@ -84,6 +85,12 @@ def step_work(model: Model, method: Method) -> float:
     """For one swarm."""
     move = _OPERATION * (_MOVE * model.space.size + model.functions.cost)
     return _PARTICLES * (move + (repair_work(model) / 2 if repairs(model, method) else 0))
+
+
+def is_brief(model: Model, method: Method, steps: int) -> bool:
+    """Library calls and loops have a cost for each call, which is not counted."""
+    work = steps * step_work(model, method) * method.particles / _PARTICLES
+    return model.functions.is_plain and work <= _BRIEF
 
 
 def default_budget(model: Model, method: Method) -> tuple[int, int]:

@@ -28,6 +28,7 @@ from .budget import (
     default_budget,
     default_rounds,
     default_tries,
+    is_brief,
     repairs,
     single_round,
 )
@@ -143,6 +144,7 @@ class Options:
             state=itemsize * state,
             working=itemsize * (3 * state + particles * count),
             kept=itemsize * kept,
+            is_brief=is_brief(model, self.method, self.steps),
         )
 
 

@@ -20,7 +20,8 @@ from ..swarm import step as swarm_step
 from ..swarm.method import Method
 from ..swarm.random import swarm_words, uniform
 from ..swarm.state import Clock, Design, Info, Swarm
-from ..xla.kernels import apart
+from ..xla.calls import apart
+from ..xla.staging import fori_loop, traced_once
 from .budget import Round
 from .finals import Finals, Scales
 
@@ -40,20 +41,16 @@ def begin(
     seeds: bool = False,
 ) -> Swarm:
     """Fresh swarms. If the designs `kept` from earlier rounds are `seeds`, each joins its swarm."""
-
-    def scatter(
-        batch: Batch, method: Method, key: Array, start: Any, index: Array, kept: Finals | None
-    ) -> Swarm:
-        if start is not None:
-            start = jnp.broadcast_to(start, (len(index), *start.shape[-2:])).T
-        seed = None
-        if kept and seeds:
-            designs = kept.solution(batch.model)
-            seed = jnp.where(designs.violation < jnp.inf, designs.position.T, jnp.nan)
-        swarm = swarm_step.init(batch, method, swarm_words(key, index), index, start, seed)
-        return swarm._replace(evaluations=swarm.evaluations + kept.evaluations) if kept else swarm
-
-    return apart(batch.on_cpu, scatter, batch, method, key, start, index, kept)
+    if start is not None:
+        start = jnp.broadcast_to(start, (len(index), *start.shape[-2:])).T
+    seed = None
+    if kept and seeds:
+        designs = kept.solution(batch.model)
+        seed = jnp.where(designs.violation < jnp.inf, designs.position.T, jnp.nan)
+    swarm = swarm_step.init(batch, method, swarm_words(key, index), index, start, seed)
+    if kept:
+        swarm = swarm._replace(evaluations=swarm.evaluations + kept.evaluations)
+    return apart(swarm)
 
 
 def one_step(
@@ -83,23 +80,16 @@ def advance(
 ) -> tuple[Swarm, Info | None]:
     """Take a span of the round's steps, which are numbered on from those of earlier rounds."""
 
-    def take_steps(
-        batch: Batch, method: Method, carry: Any, first: Any, steps: Any, span: Any
-    ) -> Any:
-        def take_step(step: Array, carry: tuple[Swarm, Info | None]) -> tuple[Swarm, Info | None]:
-            swarm, history = carry
-            swarm, report = one_step(batch, method, swarm, Clock.of(step - first, steps), repairs)
-            if history is None:
-                return swarm, None
-            record = functools.partial(lax.dynamic_update_index_in_dim, index=step, axis=0)
-            return swarm, Info(*map(record, history, report()))
+    def take_step(step: Array, carry: tuple[Swarm, Info | None]) -> tuple[Swarm, Info | None]:
+        swarm, history = carry
+        clock = Clock.of(step - round_.first, round_.steps)
+        swarm, report = one_step(batch, method, swarm, clock, repairs)
+        if history is None:
+            return swarm, None
+        record = functools.partial(lax.dynamic_update_index_in_dim, index=step, axis=0)
+        return swarm, Info(*map(record, history, report()))
 
-        return lax.fori_loop(span[0], span[1], take_step, carry)
-
-    carry = (swarm, transposed(history))
-    swarm, history = apart(
-        batch.on_cpu, take_steps, batch, method, carry, round_.first, round_.steps, span
-    )
+    swarm, history = apart(fori_loop(*span, take_step, (swarm, transposed(history))))
     return swarm, transposed(history)
 
 
@@ -134,10 +124,10 @@ def _held_to_the_end(model: Model, history: Info, finals: Finals, step: Any) -> 
 
 
 # These are compiled so that JAX traces them once, whatever the size of the batch.
-_repair = jax.jit(repair)
+_repair = traced_once(repair)
 
 
-@functools.partial(jax.jit, static_argnames="effort")
+@traced_once
 def _end(
     model: Model,
     rows: Array,

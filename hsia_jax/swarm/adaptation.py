@@ -64,7 +64,7 @@ class Tally(NamedTuple):
         within = (violation <= epsilon).astype(float)
         infeasible = (violation > 0).astype(float)
         of_successes = masked(success, [1, flew, scale_factor**2, scale_factor**3])
-        return cls(*total(jnp.stack([*of_successes, within, within * infeasible]), 1))
+        return cls(*total(jnp.stack([*of_successes, within, within * infeasible]), axis=1))
 
 
 def learn_mix(old: Parameters, tally: Tally, learning_rate: Numeric) -> Parameters:

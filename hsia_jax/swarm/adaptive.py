@@ -93,7 +93,7 @@ class Adaptive(Method):
     def remember(self, first: Design, best: Design) -> Memory:
         broken = (first.violation > 0) & (first.objective < UNEVALUATED)
         logs = jnp.log(jnp.where(broken, first.violation, 1))
-        log_sum, count = total(jnp.stack([logs, broken.astype(float)]), 1)
+        log_sum, count = total(jnp.stack([logs, broken.astype(float)]), axis=1)
         geometric_mean = jnp.exp(log_sum / jnp.maximum(count, 1))
         epsilon = self.relaxation * geometric_mean
         return Memory(best, epsilon, jnp.stack(Parameters.first(epsilon, self.patience)))

@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from ..model.pytree import float_type
 from ..xla.fusion import computed_once
+from ..xla.staging import traced_once
 
 _WORD = np.uint32
 _GOLDEN = _WORD(0x9E3779B9)
@@ -55,7 +56,7 @@ def key_words(key: Array) -> Array:
     return data if len(data) == 2 else data[:2] + _mix(data[2:])
 
 
-@jax.jit
+@traced_once
 def _mix(word: Array, salt: Any = 0) -> Array:
     """Two rounds of xorshift and multiply, a bijection of 32-bit words for each salt."""
     word = (word ^ (word >> 16)) * _WORD(0x21F0AAAD) + jnp.asarray(salt, _WORD)

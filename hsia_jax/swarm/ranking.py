@@ -40,7 +40,7 @@ def constraint_weights(values: Array) -> Array:
     """
     usable = jnp.isfinite(values) & (values != 0)
     logs = jnp.where(usable, jnp.log(jnp.abs(values)), 0)
-    logs, count = total(jnp.stack([logs, usable.astype(values.dtype)]), 2)
+    logs, count = total(jnp.stack([logs, usable.astype(values.dtype)]), axis=2)
     mean = logs / jnp.maximum(count, 1)
     # The limit keeps a weighted excess from underflowing to zero, which would read as feasible.
     limit = np.log(np.finfo(values.dtype).max) / 2
@@ -49,7 +49,7 @@ def constraint_weights(values: Array) -> Array:
 
 def tolerance_factors(values: Array, term_sizes: Array) -> Array:
     """One, or the usual size of its terms for a constraint in small units."""
-    small = total((jnp.abs(values) >= 1).astype(values.dtype), 1)[:, None] == 0
+    small = total((jnp.abs(values) >= 1).astype(values.dtype), axis=1)[:, None] == 0
     return jnp.where(small, jnp.minimum(1 / constraint_weights(term_sizes), 1), 1)
 
 

@@ -22,22 +22,20 @@ _NARROWER = {"float64": "float32", "complex128": "complex64", "int64": "int32", 
 
 # JAX's rules make new constants in the precision of the moment. As one operation, a float64
 # computation is out of their reach until it is lowered, and that is done in float64 too.
-_in_float64 = Primitive("hsia_in_float64")
+IN_FLOAT64 = "hsia_in_float64"
+_in_float64 = Primitive(IN_FLOAT64)
 _in_float64.multiple_results = True
 
 
 @contextlib.contextmanager
-def float64_mode() -> Iterator[None]:
-    """`jax.enable_x64`, for tracing code that is traced in float32 as well."""
-    if jnp.result_type(float) == np.float64:
+def float64_mode(captures: bool = True) -> Iterator[None]:
+    """`jax.enable_x64`, for code that is traced in float32 too, and perhaps `captures` arrays."""
+    with contextlib.ExitStack() as stack:
+        if captures and jnp.result_type(float) != np.float64:
+            _forget_converted_arrays()
+            stack.callback(_forget_converted_arrays)
+        stack.enter_context(jax.enable_x64(True))
         yield
-        return
-    _forget_converted_arrays()
-    try:
-        with jax.enable_x64(True):
-            yield
-    finally:
-        _forget_converted_arrays()
 
 
 def _forget_converted_arrays() -> None:
@@ -67,7 +65,7 @@ def _cast(x: Any, dtype: Any) -> Any:
     return x if x.dtype == dtype else lax.convert_element_type(x, dtype)
 
 
-def in_float64(function: Callable[..., Any], *arguments: Any) -> Any:
+def in_float64(function: Callable[..., Any], *arguments: Any, captures: bool) -> Any:
     """Call a function in float64 mode, and return its results in the caller's precision.
 
     The arguments reach it as they are. The call cannot be mapped or differentiated.
@@ -79,7 +77,7 @@ def in_float64(function: Callable[..., Any], *arguments: Any) -> Any:
         return jax.tree.map(lambda x: _cast(x, _narrow_type(x.dtype)), function(*arguments))
 
     shapes = shapes_of(arguments)
-    with float64_mode():
+    with float64_mode(captures):
         traced, like = jax.make_jaxpr(narrowed, return_shape=True)(*shapes)
         traced = ClosedJaxpr(_with_narrow_callbacks(traced.jaxpr), traced.consts)
     results = _in_float64.bind(*jax.tree.leaves(arguments), traced=traced)

@@ -7,16 +7,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .staging import traced_once
+
 T = TypeVar("T")
 _FUSED_OPERANDS = 8  # XLA's CPU backend fuses a concatenation of at most this many arrays
 
 
-@jax.jit
+@traced_once
 def _on_cpu() -> Array:
     return lax.platform_dependent(cpu=lambda: True, default=lambda: False)
 
 
-@jax.jit
+@traced_once
 def _pin_floats(x: Array) -> Array:
     if jax.__version_info__ >= (0, 12):
         return lax.platform_dependent(x, cpu=lax.optimization_barrier, default=lambda x: x)

@@ -1,6 +1,6 @@
 """Reading traced functions, and running them with other rules for some of their operations."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -13,6 +13,7 @@ from .tracers import shapes_of
 
 # JAX traces these without complaint, and fails only when it comes to compile them.
 _MISSING_RULES = frozenset({"custom_lin", "raise_custom_vjp_error_on_jvp"})
+VIEWS = frozenset("broadcast_in_dim iota reshape rev slice squeeze transpose".split())
 
 
 def trace(function: Callable[..., list[Any]], *shapes: Any) -> tuple[Any, list[Any]]:
@@ -28,24 +29,31 @@ def without_repeats(jaxpr: Any) -> Any:
     first: dict[Any, Any] = {}
     same: dict[Any, Any] = {}
     kept = []
-
-    def renamed(names: Any) -> list[Any]:
-        return [same.get(name, name) if is_variable_name(name) else name for name in names]
-
     for equation in jaxpr.eqns:
-        inputs = renamed(equation.invars)
-        operands = [
-            x if is_variable_name(x) else (x.aval, np.asarray(x.val).tobytes()) for x in inputs
-        ]
-        key = (equation.primitive, *operands, *sorted(equation.params.items()))
+        equation = renamed(same, equation)
         if equation.effects or inner_jaxprs(equation) or len(equation.outvars) != 1:
-            kept.append(equation.replace(invars=inputs))
-        elif key in first:
+            kept.append(equation)
+        elif (key := operation_key(equation, equation.invars)) in first:
             same[equation.outvars[0]] = first[key]
         else:
             first[key] = equation.outvars[0]
-            kept.append(equation.replace(invars=inputs))
-    return jaxpr.replace(eqns=kept, outvars=renamed(jaxpr.outvars))
+            kept.append(equation)
+    return jaxpr.replace(eqns=kept, outvars=_new_names(same, jaxpr.outvars))
+
+
+def operation_key(equation: Any, operands: Sequence[Any]) -> tuple[Any, ...]:
+    """It is equal for operations without effects that give equal results."""
+    values = (x if is_variable_name(x) else (x.aval, np.asarray(x.val).tobytes()) for x in operands)
+    return (equation.primitive, *values, *sorted(equation.params.items()))
+
+
+def renamed(names: Mapping[Any, Any], equation: Any) -> Any:
+    inputs, outputs = (_new_names(names, old) for old in (equation.invars, equation.outvars))
+    return equation.replace(invars=inputs, outvars=outputs)
+
+
+def _new_names(names: Mapping[Any, Any], old: Sequence[Any]) -> list[Any]:
+    return [names.get(name, name) if is_variable_name(name) else name for name in old]
 
 
 def pruned(jaxpr: Any, wanted: Sequence[bool]) -> Any:
@@ -132,12 +140,18 @@ def with_inner_jaxprs(change: Callable[[Any], Any], equation: Any) -> Any:
 
 def equation_for(function: Callable[..., list[Any]], inputs: list[Any], outputs: list[Any]) -> Any:
     """An equation that calls a function, to stand between those names in a jaxpr."""
-    (call,) = jax.make_jaxpr(jax.jit(function))(*(name.aval for name in inputs)).eqns
+    jitted = jax.jit(lambda *operands: function(*operands))  # JAX would print a partial's jaxprs
+    with jax.disable_jit(False):
+        (call,) = jax.make_jaxpr(jitted)(*(name.aval for name in inputs)).eqns
     return call.replace(invars=inputs, outvars=outputs)
 
 
 def is_variable_name(name: Any) -> bool:
     return not isinstance(name, Literal)
+
+
+def variable_names(names: Iterable[Any]) -> list[Any]:
+    return [name for name in names if not isinstance(name, Literal)]
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:

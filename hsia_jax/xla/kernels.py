@@ -13,23 +13,21 @@ import jax
 import jax.numpy as jnp
 import jaxlib
 import numpy as np
-from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
 
+from .calls import kernel_for
+from .float64 import IN_FLOAT64
 from .jaxprs import (
     bind,
-    equation_for,
     equations,
     inner_jaxprs,
     interpret,
     is_callback,
-    is_variable_name,
     primitives,
-    pruned,
+    variable_names,
     with_inner_jaxprs,
 )
-from .reductions import COMPILED, LIBRARY_SIZE, with_loops_for_reductions
-from .tracers import shapes_of
+from .reductions import LIBRARY_SIZE, with_loops_for_reductions
+from .simplify import simplified
 
 # What XLA's single-kernel emitter is known to support. It has no scatter, sort or library call.
 _PLAIN = frozenset(
@@ -43,6 +41,7 @@ _PLAIN = frozenset(
     while xor reduce_precision cond erfc erf_inv lgamma acosh asinh atanh cbrt nextafter
     shift_right_arithmetic""".split()
 )
+_IN_KERNELS = _PLAIN | {IN_FLOAT64}
 _LIMITED = {"while", "custom_jvp_call", "custom_vmap_call", "nextafter"}  # in derivatives
 _LEAST_GROUP_AMONG_CHECKS = 100  # a solver with run-time checks would fall into too many pieces
 _LEAST_GROUP = 20  # operations that are worth a kernel of their own
@@ -58,7 +57,7 @@ def _fits(equation: Any) -> bool:
     kinds = [variable.aval for variable in (*equation.invars, *equation.outvars)]
     if name == "dot_general":
         return _is_product_with_vector(equation)
-    if name not in _PLAIN or equation.effects or not all(map(_is_real_array, kinds)):
+    if name not in _IN_KERNELS or equation.effects or not all(map(_is_real_array, kinds)):
         return False
     if name.startswith("reduce_") and max(kind.size for kind in kinds) >= LIBRARY_SIZE:
         return False
@@ -84,12 +83,13 @@ def _is_real_array(kind: Any) -> bool:
     return getattr(getattr(kind, "dtype", None), "kind", "?") in "biuf"
 
 
-def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Call a function as one kernel, or as few as the library calls in it allow."""
+def as_kernels(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a function as one kernel, or as few as its library calls and `apart` allow."""
     if jaxlib.__version__ != "0.10.2":
         return function(*arguments)
     traced, like = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    jaxpr = with_loops_for_reductions(pruned(traced.jaxpr, [True] * len(traced.out_avals)))
+    traced = simplified(traced)
+    jaxpr = with_loops_for_reductions(traced.jaxpr)
     has_callbacks = any(map(is_callback, equations(jaxpr)))
     least = _LEAST_GROUP_AMONG_CHECKS if has_callbacks else _LEAST_GROUP
     results = interpret(
@@ -98,25 +98,28 @@ def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
     return jax.tree.unflatten(jax.tree.structure(like), map(jnp.asarray, results))
 
 
+def _may_join(equation: Any) -> bool:
+    """A kernel would copy a large array that it is handed, to update a part of it."""
+    is_update = equation.primitive.name == "dynamic_update_slice"
+    if is_update and equation.outvars[0].aval.size >= LIBRARY_SIZE:
+        return False
+    return _fits(equation) and all(name.aval.size for name in variable_names(equation.invars))
+
+
 def _grouped(least: int, jaxpr: Any) -> Any:
     """With each stretch of operations that fit replaced by a kernel, in loops and branches too."""
-    needed = set(filter(is_variable_name, jaxpr.outvars))
-    stretches = [(fits, list(run)) for fits, run in itertools.groupby(jaxpr.eqns, _fits)]
+    needed = set(variable_names(jaxpr.outvars))
+    stretches = [(fits, list(run)) for fits, run in itertools.groupby(jaxpr.eqns, _may_join)]
     grouped: list[Any] = []
     for fits, run in reversed(stretches):
         made = [name for equation in run for name in equation.outvars]
-        read = [name for equation in run for name in filter(is_variable_name, equation.invars)]
+        read = [name for equation in run for name in variable_names(equation.invars)]
         if not fits:
-            run = [
-                e
-                if e.primitive.name == COMPILED
-                else with_inner_jaxprs(functools.partial(_grouped, least), e)
-                for e in run
-            ]
+            run = [with_inner_jaxprs(functools.partial(_grouped, least), e) for e in run]
         elif sum(1 for _ in equations(jaxpr.replace(eqns=run))) >= least:
             inputs = list(dict.fromkeys(itertools.filterfalse(set(made).__contains__, read)))
             outputs = [name for name in made if name in needed]
-            if outputs and any(name.aval.size for name in inputs):
+            if outputs and inputs:
                 part = jaxpr.replace(
                     constvars=[],
                     invars=inputs,
@@ -125,41 +128,7 @@ def _grouped(least: int, jaxpr: Any) -> Any:
                     effects=set(),
                     debug_info=jaxpr.debug_info.with_unknown_names(),
                 )
-                run = [equation_for(functools.partial(_kernel, part), inputs, outputs)]
+                run = [kernel_for(part)]
         needed.update(read)
         grouped[:0] = run
     return jaxpr.replace(eqns=grouped)
-
-
-def _kernel(jaxpr: Any, *inputs: Array) -> list[Array]:
-    filled = lax.optimization_barrier([x for x in inputs if x.size])
-
-    # The emitter aborts on an operand that is never read. So the barrier above stops constants
-    # from being copied in, empty arrays are made afresh inside, and an element of every operand
-    # is returned as a witness.
-    @jax.jit
-    def kernel(filled: list[Array]) -> tuple[Any, list[Array]]:
-        rest = iter(filled)
-        inside = [next(rest) if x.size else jnp.zeros(x.shape, x.dtype) for x in inputs]
-        return interpret(bind, jaxpr, *inside, inline=False), [x.ravel()[:1] for x in filled]
-
-    results, witnesses = kernel(filled)
-    marked = set_xla_metadata(witnesses[0], xla_cpu_small_call="true", inlineable="false")
-    return lax.optimization_barrier((results, marked, witnesses))[0]
-
-
-def apart(on_cpu: bool, function: Callable[..., Any], *arguments: Any) -> Any:
-    """Compile a call apart from its neighbours. On a CPU it is one kernel, which halves the time.
-
-    Results leave it flat, or XLA would give its arrays the layout that suits what comes next.
-    """
-    shapes = []
-
-    def flat(*arguments: Any) -> Any:
-        results = function(*arguments)
-        shapes.append(shapes_of(results))
-        return jax.tree.map(jnp.ravel, results)
-
-    results = as_one_kernel(flat, *arguments) if on_cpu else flat(*arguments)
-    results = lax.optimization_barrier(results)
-    return jax.tree.map(lambda x, like: x.reshape(like.shape), results, shapes[0])

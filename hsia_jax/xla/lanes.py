@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from .fusion import pin
+from .staging import fori_loop, traced_once, while_loop
 
 T = TypeVar("T")
 _SMALL_MATRIX = 256  # entries; a float64 product with more is faster as a plain one
@@ -55,7 +56,7 @@ def take(x: Array, index: Array | np.ndarray, axis: int = 0) -> Array:
 def _loop(combine: Callable[[Array, T], T], count: int, first: T) -> T:
     """`fori_loop` would make a `scan`, which takes longer to lower."""
     start = (jnp.int32(0), first)
-    return lax.while_loop(lambda c: c[0] < count, lambda c: (c[0] + 1, combine(*c)), start)[1]
+    return while_loop(lambda c: c[0] < count, lambda c: (c[0] + 1, combine(*c)), start)[1]
 
 
 def _over_rows(combine: Callable[[Array, Array], Array], first: Array, count: int) -> Array:
@@ -68,7 +69,7 @@ def _over_rows(combine: Callable[[Array, Array], Array], first: Array, count: in
     loop = functools.partial(_loop, combine, count)
 
     def written_out(first: Array) -> Array:
-        return lax.fori_loop(0, count, combine, first, unroll=_WRITTEN_OUT)
+        return fori_loop(0, count, combine, first, unroll=_WRITTEN_OUT)
 
     return lax.platform_dependent(first, cpu=loop, default=written_out) if count else first
 
@@ -77,8 +78,8 @@ def fold_rows(combine: Callable[[Array, Array], Array], x: Array) -> Array:
     return _over_rows(lambda i, held: combine(held, row_of(x, i + 1)), x[0], len(x) - 1)
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def total(x: Array, axis: int = 0) -> Array:
+@traced_once
+def total(x: Array, *, axis: int = 0) -> Array:
     zeros = jnp.zeros(x.shape[:axis] + x.shape[axis + 1 :], x.dtype)
     return _over_rows(lambda i, held: held + row_of(x, i, axis), zeros, x.shape[axis])
 
@@ -89,10 +90,10 @@ def any_reaches(x: Array, limit: Array) -> Array:
     def undecided(i: Array) -> Array:
         return (i < len(x)) & jnp.all(row_of(x, i) < limit)
 
-    return lax.while_loop(undecided, lambda i: i + 1, jnp.int32(0)) < len(x)
+    return while_loop(undecided, lambda i: i + 1, jnp.int32(0)) < len(x)
 
 
-@jax.jit
+@traced_once
 def first_least(major: Array, minor: Array) -> tuple[Array, ...]:
     """The least `major` along axis 0, with ties going to the least `minor`: both, and the index."""
 
@@ -121,7 +122,7 @@ def first_least(major: Array, minor: Array) -> tuple[Array, ...]:
     return lax.platform_dependent(major, minor, cpu=in_turn, default=at_once)
 
 
-@jax.jit
+@traced_once
 def pick(x: Array, index: Array) -> Array:
     """From `(rows, particles, swarms)`, the particle at each swarm's `index`."""
     rows, particles, swarms = x.shape
@@ -136,7 +137,7 @@ def pick(x: Array, index: Array) -> Array:
         def choose(i: Array, held: Array) -> Array:
             return jnp.where(index == i, row_of(x, i, 1), held)
 
-        return lax.fori_loop(1, particles, choose, x[:, 0], unroll=_WRITTEN_OUT)
+        return fori_loop(1, particles, choose, x[:, 0], unroll=_WRITTEN_OUT)
 
     return lax.platform_dependent(x, index.astype(jnp.int32), cpu=gather, default=select)
 

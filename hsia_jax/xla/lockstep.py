@@ -6,10 +6,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.extend.core import jaxpr_as_fun, jaxprs_in_params
 
 from .jaxprs import bind, equation_for, interpret, with_inner_jaxprs
+from .staging import fori_loop, while_loop
 
 _PASSES = 4  # for each read. More would save few reads, and waste more passes at the end
 
@@ -65,8 +66,8 @@ def _in_passes(
     first = list(inputs[carried:])
     if _runs_once(cond_jaxpr.jaxpr, body_jaxpr.jaxpr):
         return one_pass(0, first)
-    passes = functools.partial(lax.fori_loop, 0, _PASSES, one_pass)
-    return lax.while_loop(lambda carry: jnp.any(needed(carry)), passes, first)
+    passes = functools.partial(fori_loop, 0, _PASSES, one_pass)
+    return while_loop(lambda carry: jnp.any(needed(carry)), passes, first)
 
 
 def _runs_once(condition: Any, body: Any) -> bool:

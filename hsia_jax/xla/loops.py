@@ -3,7 +3,9 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from jax import Array, lax
+from jax import Array
+
+from .staging import fori_loop, while_loop
 
 T = TypeVar("T")
 _FUSED_PASSES = 4
@@ -20,8 +22,8 @@ def repeat(
     if not most:
         return first
     if on_cpu:
-        return lax.while_loop(needed, body, first)
-    return lax.fori_loop(0, most, lambda _, carry: body(carry), first, unroll=_FUSED_PASSES)
+        return while_loop(needed, body, first)
+    return fori_loop(0, most, lambda _, carry: body(carry), first, unroll=_FUSED_PASSES)
 
 
 def when(condition: Array, change: Callable[[T], T], state: T) -> T:
@@ -30,4 +32,4 @@ def when(condition: Array, change: Callable[[T], T], state: T) -> T:
     def once(carry: tuple[Array, T]) -> tuple[Any, T]:
         return False, change(carry[1])
 
-    return lax.while_loop(lambda carry: carry[0], once, (condition, state))[1]
+    return while_loop(lambda carry: carry[0], once, (condition, state))[1]

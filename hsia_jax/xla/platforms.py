@@ -47,7 +47,7 @@ def _result_types(*inputs: Any, form: Any) -> tuple[list[Any], Any]:
 def lower_traced(traced: Any, context: Any, *operands: Any) -> Any:
     """The lowering rule of an operation that stands for a traced function."""
     unsharded = context.replace(avals_in=traced.in_avals)
-    lowered = mlir.lower_fun(jaxpr_as_fun(traced))(unsharded, *operands)
+    lowered = mlir.core_call_lowering(unsharded, *operands, name="traced", call_jaxpr=traced)
     if unsharded.tokens_out is not None:  # the model has effects, such as `jax.debug.print`
         context.set_tokens_out(unsharded.tokens_out)
     return lowered

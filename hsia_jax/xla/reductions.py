@@ -3,9 +3,11 @@
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .float64 import IN_FLOAT64
 from .jaxprs import equation_for, equations, with_inner_jaxprs
 from .lanes import fold_rows
 
@@ -19,7 +21,6 @@ _FOLDS = {
 _LONGEST_FOLD = 2**17  # elements; beyond this the library is worth its call
 _SHORT_AXIS = 32  # a longer one is reduced by a tree, which takes three times as long to compile
 LIBRARY_SIZE = 4096  # from this many elements, XLA hands a reduction to a library
-COMPILED = "hsia_in_float64"  # it holds kernels already
 
 
 def _is_long_reduction(equation: Any) -> bool:
@@ -35,8 +36,9 @@ def with_loops_for_reductions(jaxpr: Any) -> Any:
     """As a loop over rows, a long reduction compiles sooner, and can stay in the kernel."""
 
     def rewrite(equation: Any) -> Any:
-        if equation.primitive.name == COMPILED:
-            return equation
+        if equation.primitive.name == IN_FLOAT64:
+            with jax.enable_x64(True):
+                return with_inner_jaxprs(with_loops_for_reductions, equation)
         if not _is_long_reduction(equation):
             return with_inner_jaxprs(with_loops_for_reductions, equation)
         axes = equation.params["axes"]
