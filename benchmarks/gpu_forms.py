@@ -16,10 +16,7 @@ from hsia_jax.xla.jaxprs import bind, interpret, primitives
 
 @contextlib.contextmanager
 def as_on_a_gpu():
-    with (
-        mock.patch.object(blocks, "by_platform", lambda form, *inputs: form(False, *inputs)),
-        mock.patch.object(lax, "platform_dependent", lambda *x, cpu, default: default(*x)),
-    ):
+    with mock.patch.object(blocks, "by_platform", lambda form, *inputs: form(False, *inputs)):
         jax.clear_caches()
         yield
     jax.clear_caches()

@@ -75,3 +75,11 @@ def test_only_one_package_knows_the_compiler():
 def test_every_public_name_is_in_the_reference():
     reference = (ROOT / "docs/api.md").read_text()
     assert [name for name in hsia_jax.__all__ if f"`{name}" not in reference] == []
+
+
+def test_the_swarms_code_uses_loops_that_are_always_staged():
+    staged = {
+        m: p for m, p in FILES.items() if folder(m) in ("swarm", "local", "model", "execution")
+    }
+    plain_loop = re.compile(r"lax\.(scan|map|fori_loop|while_loop)\(")
+    assert [module for module, path in staged.items() if plain_loop.search(path.read_text())] == []

@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
@@ -21,7 +22,7 @@ from ..xla.fusion import unfolded
 from ..xla.kernels import as_kernels
 from ..xla.lanes import lanes_that_round_alike, take
 from ..xla.platforms import by_platform
-from ..xla.staging import quick_tracing
+from ..xla.staging import fori_loop, map_rows, tracing_for
 from ..xla.tracers import with_vmap_rule
 from .memory import Footprint, share_of
 
@@ -48,6 +49,9 @@ class Jobs:
     def count(self) -> int:
         return self.instances * self.swarms
 
+    def model(self, leaves: list[Array]) -> Model:
+        return jax.tree.unflatten(self.structure, leaves)[0]
+
     def map(
         self,
         function: BlockFunction,
@@ -71,7 +75,7 @@ class Jobs:
             first = lax.axis_index(mesh.axis_names) * self._share
             on_cpu = mesh.devices.flat[0].platform == "cpu"
             share = functools.partial(on_device, run_block, first, on_cpu)
-            results = as_kernels(share, *inputs) if on_cpu else share(*inputs)
+            results = _in_form(self.model(leaves), on_cpu, share, *inputs)
             return jax.tree.map(
                 lambda x: lax.all_gather(x, mesh.axis_names, tiled=True)[: self.count], results
             )
@@ -89,10 +93,9 @@ class Jobs:
     def _run_block(
         self, function: BlockFunction, on_cpu: bool, common: Any, own: PyTree, jobs: Array
     ) -> PyTree:
-        # A block rounds alike whether or not it is in a loop, which it could be moved out of.
-        (leaves, extras), jobs = unfolded((common, jobs))
+        leaves, extras = common
         count = lanes = len(jobs)
-        model = jax.tree.unflatten(self.structure, leaves)[0]
+        model = self.model(leaves)
         if on_cpu and model.traits.batches and model.functions.cost <= _CHEAP:
             lanes = lanes_that_round_alike(count)
         jobs = jnp.pad(jobs, (0, lanes - count), "edge") if lanes > count else jobs
@@ -102,8 +105,7 @@ class Jobs:
         differs = self.differs[: len(jax.tree.leaves(model))]
         batch = Batch(model, differs, on_cpu, filled=count if lanes > count else None)
         own = jax.tree.map(lambda x: take(x, jobs), own)
-        # Arrays are laid out to broadcast over the lanes.
-        with jax.numpy_rank_promotion("allow"), quick_tracing(model.functions.is_plain):
+        with jax.numpy_rank_promotion("allow"):  # arrays are laid out to broadcast over the lanes
             results = function(batch, shared, own, jobs % self.swarms, *extras)
         return jax.tree.map(lambda x: x[:count], results)
 
@@ -117,7 +119,7 @@ class Jobs:
 
         if blocks == 1:
             return block(0)
-        results = lax.map(block, jnp.arange(blocks, dtype=jnp.int32))
+        results = map_rows(block, np.arange(blocks, dtype=np.int32))
         return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[: self._share], results)
 
     def _wanted_blocks(
@@ -135,8 +137,13 @@ class Jobs:
             results = run_block(on_cpu, common, own, jobs)
             return jax.tree.map(lambda old, new: old.at[jobs].set(new), own, results)
 
-        own = lax.fori_loop(jnp.int32(0), (length + size - 1) // size, block, own)
+        own = fori_loop(jnp.int32(0), (length + size - 1) // size, block, own)
         return jax.tree.map(lambda x: take(x, mine), own) if self.mesh else own
+
+
+def _in_form(model: Model, on_cpu: bool, function: Callable[..., PyTree], *inputs: Any) -> PyTree:
+    traced = tracing_for(on_cpu, skips_jits=model.functions.is_plain)(function)
+    return as_kernels(traced, *inputs) if on_cpu else traced(*inputs)
 
 
 def _span(first: Array | int, size: int, end: Array | int) -> Array:
@@ -183,7 +190,7 @@ def for_all_instances(
 
         def form(on_cpu: bool, *inputs: Any) -> PyTree:
             call = functools.partial(drive, dataclasses.replace(jobs, on_cpu=on_cpu))
-            return as_kernels(call, *inputs) if on_cpu else call(*inputs)
+            return _in_form(model, on_cpu, call, *inputs)
 
         def unmapped(*inputs: Any) -> PyTree:
             return drive(jobs, *inputs) if jobs.mesh else by_platform(form, *inputs)

@@ -10,6 +10,7 @@ from jax import Array
 
 from ..model.batch import Batch
 from ..model.model import Model
+from ..xla.calls import apart
 from ..xla.float64 import in_float64, widened
 from ..xla.lockstep import with_fewer_reads
 from ..xla.staging import map_rows
@@ -51,6 +52,9 @@ def map_designs(batch: Batch, function: Callable[..., Any], *designs: Any, depth
         return over(one_swarm, own, *designs)
 
     def precisely(batch: Batch, *designs: Any) -> Any:
-        return run(batch.precise(), *widened(designs))
+        batch = batch.precise()
+        if batch.model.holds_much_data:
+            batch = apart(batch)  # so that it is widened once, and not for each block
+        return run(batch, *widened(designs))
 
     return in_float64(precisely, batch, *designs, captures=not batch.model.functions.is_plain)

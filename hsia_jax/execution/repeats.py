@@ -5,10 +5,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from ..model.model import Model
 from ..model.pytree import PyTree
+from ..xla.staging import while_loop
 from .blocks import BlockFunction, Jobs, for_all_instances
 
 
@@ -27,7 +28,7 @@ def repeat_swarms(
 
     def drive(jobs: Jobs, leaves: list[Array], own: PyTree) -> PyTree:
         def ask(leaves: list[Array], own: PyTree, turn: Array) -> Array:
-            return is_done(jax.tree.unflatten(jobs.structure, leaves)[0], own, turn)
+            return is_done(jobs.model(leaves), own, turn)
 
         def take_turn(carry: tuple[Array, Array, PyTree]) -> tuple[Array, Array, PyTree]:
             turn, done, own = carry
@@ -38,6 +39,6 @@ def repeat_swarms(
             return turn + 1, done | jax.vmap(ask, (axes, 0, None))(leaves, apart, turn), own
 
         first = (jnp.int32(0), jnp.zeros(jobs.instances, bool), own)
-        return lax.while_loop(lambda carry: ~jnp.all(carry[1]), take_turn, first)[2]
+        return while_loop(lambda carry: ~jnp.all(carry[1]), take_turn, first)[2]
 
     return for_all_instances(drive, jobs, model, shared, own)

@@ -24,6 +24,7 @@ from .pytree import PyTree, float_type, register, static
 from .space import Space
 
 _MOST_COMPARISONS = 2**24
+_MUCH_DATA = 4096  # numbers
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -116,6 +117,10 @@ class Model:
         arguments = [_matched(argument, entries) for argument in model.arguments]
         space = model._with_exact(range(len(tables)), True).space
         return dataclasses.replace(model, space=space, arguments=arguments)
+
+    @property
+    def holds_much_data(self) -> bool:
+        return sum(map(np.size, jax.tree.leaves(self))) > _MUCH_DATA
 
     @property
     def has_exact_arguments(self) -> bool:

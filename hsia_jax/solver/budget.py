@@ -88,9 +88,9 @@ def step_work(model: Model, method: Method) -> float:
 
 
 def is_brief(model: Model, method: Method, steps: int) -> bool:
-    """Library calls and loops have a cost for each call, which is not counted."""
+    """Library calls, loops and large tables have a cost for each block, which is not counted."""
     work = steps * step_work(model, method) * method.particles / _PARTICLES
-    return model.functions.is_plain and work <= _BRIEF
+    return model.functions.is_plain and not model.holds_much_data and work <= _BRIEF
 
 
 def default_budget(model: Model, method: Method) -> tuple[int, int]:

@@ -11,7 +11,8 @@ from jax.interpreters import mlir
 
 T = TypeVar("T")
 
-_apart = Primitive("hsia_apart")
+APART = "hsia_apart"
+_apart = Primitive(APART)
 _call = Primitive("hsia_call")  # one that XLA does not inline
 _apart.multiple_results = _call.multiple_results = True
 
@@ -19,10 +20,10 @@ _apart.multiple_results = _call.multiple_results = True
 def apart(results: T) -> T:
     """End a stage, so that it is compiled apart from the next.
 
-    Results leave it flat, or XLA would give its arrays the layout that suits what comes next.
+    Floats leave it flat, or XLA would give its arrays the layout that suits what comes next.
     """
     leaves, structure = jax.tree.flatten(results)
-    flat = _apart.bind(*(lax.reshape(x, (x.size,)) for x in leaves))
+    flat = _apart.bind(*(lax.reshape(x, (x.size,)) if x.dtype.kind == "f" else x for x in leaves))
     shaped = (lax.reshape(x, like.shape) for x, like in zip(flat, leaves, strict=True))
     return jax.tree.unflatten(structure, shaped)
 

@@ -7,23 +7,24 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .staging import traced_once
+from .staging import platform_dependent
 
 T = TypeVar("T")
 _FUSED_OPERANDS = 8  # XLA's CPU backend fuses a concatenation of at most this many arrays
 
 
-@traced_once
-def _on_cpu() -> Array:
-    return lax.platform_dependent(cpu=lambda: True, default=lambda: False)
+def _on_cpu() -> Any:
+    return platform_dependent(cpu=lambda: True, default=lambda: False)
 
 
-@traced_once
+def _divided_by_one(x: Array) -> Array:
+    """XLA cannot see that this is idle. LLVM can, and drops it."""
+    return lax.div(x, lax.select(lax.lt(x, x), x, lax.full_like(x, 1)))
+
+
 def _pin_floats(x: Array) -> Array:
-    if jax.__version_info__ >= (0, 12):
-        return lax.platform_dependent(x, cpu=lax.optimization_barrier, default=lambda x: x)
-    # A plain one would be simplified away, and a hidden one turned into a multiplication.
-    return lax.div(x, lax.select(lax.ne(x, x) & _on_cpu(), x, lax.full_like(x, 1)))
+    on_cpu = lax.optimization_barrier if jax.__version_info__ >= (0, 12) else _divided_by_one
+    return platform_dependent(x, cpu=on_cpu, default=lambda x: x)
 
 
 def pin(x: Array) -> Array:
@@ -71,7 +72,9 @@ def after(earlier: Array, condition: Array) -> Array:
 
     On a CPU, XLA updates an array in place only if all its other readers must come first.
     """
-    return condition & (lax.eq(earlier, earlier) | lax.ne(earlier, earlier) | ~_on_cpu())
+    return condition & (
+        lax.eq(earlier, earlier) | lax.ne(earlier, earlier) | jnp.logical_not(_on_cpu())
+    )
 
 
 def unfolded(tree: T) -> T:

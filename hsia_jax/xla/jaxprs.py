@@ -117,6 +117,8 @@ def interpret(
 
 def inner_jaxprs(equation: Any) -> list[Any]:
     """What an operation runs on a CPU."""
+    if not equation.params:
+        return []
     if platforms := equation.params.get("branches_platforms"):
         chosen = next(i for i, names in enumerate(platforms) if not names or "cpu" in names)
         return [equation.params["branches"][chosen].jaxpr]

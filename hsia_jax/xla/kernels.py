@@ -26,7 +26,7 @@ from .jaxprs import (
     variable_names,
     with_inner_jaxprs,
 )
-from .reductions import LIBRARY_SIZE, with_loops_for_reductions
+from .reductions import LIBRARY_SIZE
 from .simplify import simplified
 
 # What XLA's single-kernel emitter is known to support. It has no scatter, sort or library call.
@@ -89,7 +89,7 @@ def as_kernels(function: Callable[..., Any], *arguments: Any) -> Any:
         return function(*arguments)
     traced, like = jax.make_jaxpr(function, return_shape=True)(*arguments)
     traced = simplified(traced)
-    jaxpr = with_loops_for_reductions(traced.jaxpr)
+    jaxpr = traced.jaxpr
     has_callbacks = any(map(is_callback, equations(jaxpr)))
     least = _LEAST_GROUP_AMONG_CHECKS if has_callbacks else _LEAST_GROUP
     results = interpret(
@@ -116,7 +116,7 @@ def _grouped(least: int, jaxpr: Any) -> Any:
         read = [name for equation in run for name in variable_names(equation.invars)]
         if not fits:
             run = [with_inner_jaxprs(functools.partial(_grouped, least), e) for e in run]
-        elif sum(1 for _ in equations(jaxpr.replace(eqns=run))) >= least:
+        elif next(itertools.islice(equations(jaxpr.replace(eqns=run)), least - 1, None), None):
             inputs = list(dict.fromkeys(itertools.filterfalse(set(made).__contains__, read)))
             outputs = [name for name in made if name in needed]
             if outputs and inputs:

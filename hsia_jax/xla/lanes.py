@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from .fusion import pin
-from .staging import fori_loop, traced_once, while_loop
+from .staging import fori_loop, platform_dependent, traced_once, while_loop
 
 T = TypeVar("T")
 _SMALL_MATRIX = 256  # entries; a float64 product with more is faster as a plain one
@@ -71,7 +71,7 @@ def _over_rows(combine: Callable[[Array, Array], Array], first: Array, count: in
     def written_out(first: Array) -> Array:
         return fori_loop(0, count, combine, first, unroll=_WRITTEN_OUT)
 
-    return lax.platform_dependent(first, cpu=loop, default=written_out) if count else first
+    return platform_dependent(first, cpu=loop, default=written_out) if count else first
 
 
 def fold_rows(combine: Callable[[Array, Array], Array], x: Array) -> Array:
@@ -119,7 +119,12 @@ def first_least(major: Array, minor: Array) -> tuple[Array, ...]:
         index = lax.broadcasted_iota(major.dtype, major.shape, 0)
         return lax.reduce((major, minor, index), (np.array(np.inf, major.dtype),) * 3, lesser, (0,))
 
-    return lax.platform_dependent(major, minor, cpu=in_turn, default=at_once)
+    return platform_dependent(major, minor, cpu=in_turn, default=at_once)
+
+
+def argmin_by(major: Array, minor: Array) -> Array:
+    """The index from `first_least`, for vectors."""
+    return first_least(major, minor)[2].astype(jnp.int32) if len(major) > 1 else jnp.int32(0)
 
 
 @traced_once
@@ -139,7 +144,7 @@ def pick(x: Array, index: Array) -> Array:
 
         return fori_loop(1, particles, choose, x[:, 0], unroll=_WRITTEN_OUT)
 
-    return lax.platform_dependent(x, index.astype(jnp.int32), cpu=gather, default=select)
+    return platform_dependent(x, index.astype(jnp.int32), cpu=gather, default=select)
 
 
 def clip(x: Array, low: Array | float, high: Array | float) -> Array:
@@ -154,7 +159,8 @@ def rotated(x: Array, shift: Array | int) -> Array:
     if jnp.ndim(shift):
         index = (np.arange(count, dtype=np.int32)[:, None] + shift) % count
         return jnp.take_along_axis(x, index[None], 1)
-    return take(x, (np.arange(count, dtype=np.int32) + shift) % count, 1)
+    rows = np.arange(count, dtype=np.int32) + shift
+    return take(x, rows % count if isinstance(shift, int) else lax.rem(rows, np.int32(count)), 1)
 
 
 def rotations(x: Array) -> list[Array]:
@@ -180,7 +186,7 @@ def product(left: Array, right: Array) -> Array:
 
 def least(x: Array) -> Array:
     """`jnp.min` of a long vector would be a library call, which cannot be part of one kernel."""
-    return x[jnp.argmin(x)]
+    return row_of(x, jnp.argmin(x))
 
 
 def masked(mask: Array, terms: Sequence[Array | float]) -> list[Array]:

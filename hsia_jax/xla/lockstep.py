@@ -10,6 +10,7 @@ from jax import Array
 from jax.extend.core import jaxpr_as_fun, jaxprs_in_params
 
 from .jaxprs import bind, equation_for, interpret, with_inner_jaxprs
+from .loops import runs_at_most_once
 from .staging import fori_loop, while_loop
 
 _PASSES = 4  # for each read. More would save few reads, and waste more passes at the end
@@ -64,13 +65,7 @@ def _in_passes(
         ]
 
     first = list(inputs[carried:])
-    if _runs_once(cond_jaxpr.jaxpr, body_jaxpr.jaxpr):
+    if runs_at_most_once(cond_jaxpr.jaxpr, body_jaxpr.jaxpr):
         return one_pass(0, first)
     passes = functools.partial(fori_loop, 0, _PASSES, one_pass)
     return while_loop(lambda carry: jnp.any(needed(carry)), passes, first)
-
-
-def _runs_once(condition: Any, body: Any) -> bool:
-    """As in `loops.when`, the condition is the first thing carried, and the body clears it."""
-    cleared = not getattr(body.outvars[0], "val", True)
-    return condition.outvars[0] is condition.invars[0] and cleared

@@ -33,3 +33,9 @@ def when(condition: Array, change: Callable[[T], T], state: T) -> T:
         return False, change(carry[1])
 
     return while_loop(lambda carry: carry[0], once, (condition, state))[1]
+
+
+def runs_at_most_once(condition: Any, body: Any) -> bool:
+    """Of a loop's jaxprs: as in `when`, it carries its condition first, and the body clears it."""
+    tests_first = any(name is condition.outvars[0] for name in condition.invars[:1])
+    return tests_first and not getattr(body.outvars[0], "val", True)

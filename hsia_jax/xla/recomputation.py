@@ -9,10 +9,11 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array, lax
 from jax.extend.core import Var
 
+from .fusion import pin
 from .jaxprs import VIEWS, renamed, variable_names, with_inner_jaxprs
+from .staging import tracing_for
 
 _NEVER_COPIED = frozenset(
     """argmax argmin cond div dot_general exp gather log pow reduce_and reduce_max reduce_min
@@ -50,7 +51,7 @@ def with_shared_values_stored(jaxpr: Any) -> Any:
 
 def _stored(equation: Any) -> list[Any]:
     (result,) = equation.outvars
-    store = _division_by_one(result.aval.shape, result.aval.dtype)
+    store = _pinning(result.aval.shape, result.aval.dtype)
     names = {name: Var(name.aval) for step in store.eqns for name in step.outvars}
     names |= {store.invars[0]: Var(result.aval), store.outvars[0]: result}
     first = equation.replace(outvars=[names[store.invars[0]]])
@@ -58,12 +59,6 @@ def _stored(equation: Any) -> list[Any]:
 
 
 @functools.cache
-def _division_by_one(shape: tuple[int, ...], dtype: np.dtype) -> Any:
-    """XLA never repeats a division, and cannot see that this one is idle. LLVM then drops it."""
-
-    def divide(x: Array) -> Array:
-        x = x.astype(np.float64)
-        x = lax.div(x, lax.select(lax.lt(x, x), x, lax.full_like(x, 1)))
-        return lax.gt(x, 0.0) if dtype == np.bool_ else x
-
-    return jax.make_jaxpr(divide)(jax.ShapeDtypeStruct(shape, dtype)).jaxpr
+@tracing_for(on_cpu=True, skips_jits=True)
+def _pinning(shape: tuple[int, ...], dtype: np.dtype) -> Any:
+    return jax.make_jaxpr(lambda x: pin(x))(jax.ShapeDtypeStruct(shape, dtype)).jaxpr

@@ -1,64 +1,44 @@
-"""Shortening a traced function for a CPU, before it is lowered.
+"""Shortening a traced function for jaxlib 0.10.2, before it is lowered.
 
 Calls are inlined, each value is computed once, and what a loop does not change is computed before
 it. XLA does the same, but lowers every operation first, and copies a nest of loops for each change.
 """
 
-import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, primitives
-from jax.extend.source_info_util import new_source_info
+from jax.extend.core import ClosedJaxpr, Literal
 
+from .calls import APART
 from .float64 import IN_FLOAT64
-from .jaxprs import (
-    VIEWS,
-    inner_jaxprs,
-    is_variable_name,
-    operation_key,
-    variable_names,
-    with_inner_jaxprs,
-)
+from .jaxprs import inner_jaxprs, with_inner_jaxprs
 from .lanes import row_of, with_row
+from .loops import runs_at_most_once
 from .recomputation import with_shared_values_stored
+from .reductions import as_loop, needs_loop
+from .scopes import Names, Scopes
 
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vmap_call": "call"}
 _CASTS = frozenset("broadcast_in_dim convert_element_type reshape slice stop_gradient".split())
-_BARRIERS = frozenset({"optimization_barrier", "hsia_apart"})
 _SMALL_CONSTANT = 512  # elements
-
-Names = list[Any]  # of values in a jaxpr, or literals
 
 
 def simplified(closed: Any) -> Any:
     """An equal closed jaxpr. It has lost its custom rules, so it can only be run."""
-    program = _Program()
-    results = program.call(closed, closed.jaxpr.invars)
-    kept, _ = _needed(program.scopes[0].equations, results)
-    jaxpr = closed.jaxpr.replace(constvars=list(program.constants), eqns=kept, outvars=results)
-    return ClosedJaxpr(jaxpr, list(program.constants.values()))
+    copy = _Copy()
+    results = copy.call(closed, closed.jaxpr.invars)
+    kept = copy.scopes.needed_for(results)
+    jaxpr = closed.jaxpr.replace(constvars=list(copy.constants), eqns=kept, outvars=results)
+    return ClosedJaxpr(jaxpr, list(copy.constants.values()))
 
 
-class _Scope(NamedTuple):
-    """The whole function, or the body of a loop."""
-
-    equations: list[Any]
-    known: dict[Any, Names]  # the results of each operation on its operands
-
-
-class _Program:
-    """The new jaxpr, as it is written. Scopes are numbered by how many loops they lie in."""
-
+class _Copy:
     def __init__(self) -> None:
-        self.scopes = [_Scope([], {})]
+        self.scopes = Scopes()
         self.constants: dict[Any, Any] = {}
-        self.changes_in: dict[Any, int] = {}  # for each value, the innermost scope that changes it
-        self.views: dict[Any, Any] = {}  # equations that stay in a loop until a reader leaves it
-        self.nowhere = new_source_info()  # lowering a traceback for each operation takes long
 
     def call(self, closed: Any, operands: Sequence[Any]) -> Names:
         jaxpr = closed.jaxpr
@@ -88,17 +68,14 @@ class _Program:
     def _apply(self, equation: Any, operands: Names) -> Names:
         name, params = equation.primitive.name, equation.params
         inner = inner_jaxprs(equation)
-        if equation.effects or name in _BARRIERS or any(jaxpr.effects for jaxpr in inner):
-            return self._append(equation, operands)
+        if equation.effects or name == APART or any(jaxpr.effects for jaxpr in inner):
+            return self.scopes.here(equation, operands)
         if name in _CASTS and _changes_nothing(equation):
             return operands[:1]
-        if not inner:
-            return self._once(equation, operands, len(self.scopes) - 1)
+        if needs_loop(equation):
+            return self._trace(lambda x: [as_loop(equation, *x)], operands)
         if name in _CALLS:
             return self.call(params[_CALLS[name]], operands)
-        if params.get("branches_platforms"):
-            for_cpu = next(branch for branch in params["branches"] if branch.jaxpr is inner[0])
-            return self.call(for_cpu, operands[1:])
         if name == "while" and not params["cond_jaxpr"].out_avals[0].shape:
             return self._while(equation, operands)
         if name == "scan" and params["unroll"] == 1 and params["length"] and not params["reverse"]:
@@ -107,55 +84,9 @@ class _Program:
             with jax.enable_x64(True):
                 equation = equation.replace(params={"traced": simplified(params["traced"])})
                 equation = with_inner_jaxprs(with_shared_values_stored, equation)
-        return self._append(equation, operands)
-
-    def _append(self, equation: Any, operands: Names, scope: int = -1) -> Names:
-        results = [Var(name.aval) for name in equation.outvars]
-        renamed = equation.replace(invars=operands, outvars=results, source_info=self.nowhere)
-        self.scopes[scope].equations.append(renamed)
-        self.changes_in.update(dict.fromkeys(results, len(self.scopes) - 1))
-        return results
-
-    def _once(self, equation: Any, operands: Names, scope: int) -> Names:
-        """Append an operation to the outermost scope that it may go to, unless it is there."""
-        outermost = max((self.changes_in.get(x, 0) for x in variable_names(operands)), default=0)
-        is_view = outermost < scope and self._is_view(equation, operands)
-        if outermost < scope and not is_view:
-            scope, operands = outermost, self._in_scope(outermost, operands)
-        equations, known = self.scopes[scope]
-        if (key := operation_key(equation, operands)) not in known:
-            known[key] = results = self._append(equation, operands, scope)
-            self.changes_in.update(dict.fromkeys(results, outermost))
-            if is_view:
-                self.views[results[0]] = equations[-1]
-        return known[key]
-
-    def _is_view(self, equation: Any, operands: Names) -> bool:
-        """Whether its result is free to compute, or larger than what it is computed from."""
-        results = equation.outvars
-        return len(results) == 1 and (
-            equation.primitive.name in VIEWS or results[0].aval.size > self._stored(operands)
-        )
-
-    def _view(self, name: Any) -> Any:
-        return is_variable_name(name) and self.views.get(name)
-
-    def _stored(self, names: Names) -> int:
-        """How many numbers they are computed from."""
-        return sum(
-            min(x.aval.size, self._stored(view.invars) or 1)
-            if (view := self._view(x))
-            else x.aval.size
-            for x in names
-        )
-
-    def _in_scope(self, scope: int, names: Names) -> Names:
-        return [
-            self._once(view, self._in_scope(scope, view.invars), scope)[0]
-            if (view := self._view(x))
-            else x
-            for x in names
-        ]
+        if inner:
+            return self.scopes.outermost(equation, operands)
+        return self.scopes.once(equation, operands)
 
     def _while(self, equation: Any, operands: Names) -> Names:
         params = equation.params
@@ -197,40 +128,24 @@ class _Program:
         first = [zero, *operands[fixed : fixed + count], *stacks]
         return self._loop(equation, lambda c: self._trace(unfinished, c[:1]), body, first)[1:]
 
-    def _loop(self, like: Any, unfinished: Any, body: Any, first: Names) -> Names:
-        debug_info = inner_jaxprs(like)[0].debug_info.with_unknown_names()
+    def _loop(self, equation: Any, unfinished: Any, body: Any, first: Names) -> Names:
+        """A branch keeps its work, and so do stages, which must round alike in a loop or out."""
+        debug_info = inner_jaxprs(equation)[0].debug_info.with_unknown_names()
+        keeps_all = _is_branch(equation) or _has_stages(equation)
+        return self.scopes.loop(unfinished, body, first, debug_info, keeps_all)
 
-        def in_new_scope(write: Callable[[Names], Names]) -> tuple[Any, Names]:
-            carry = [Var(name.aval) for name in first]
-            self.changes_in.update(dict.fromkeys(carry, len(self.scopes)))
-            self.scopes.append(_Scope([], {}))
-            results = write(carry)
-            kept, read = _needed(self.scopes.pop().equations, results)
-            outer = [name for name in read if name not in carry]
-            jaxpr = Jaxpr([], outer + carry, results, kept, debug_info=debug_info)
-            return ClosedJaxpr(jaxpr, []), outer
 
-        # XLA tries to count a loop's passes, again and again, by copying what computes its index.
-        hidden = functools.partial(self._trace, lax.optimization_barrier)
-        test, for_test = in_new_scope(lambda carry: unfinished(hidden(carry)))
-        body, for_body = in_new_scope(body)
-        params = {"cond_jaxpr": test, "cond_nconsts": len(for_test)}
-        params |= {"body_jaxpr": body, "body_nconsts": len(for_body)}
-        loop = like.replace(primitive=primitives.while_p, params=params, outvars=first)
-        return self._append(loop, for_test + for_body + first)
+def _is_branch(loop: Any) -> bool:
+    parts = (loop.params[name].jaxpr for name in ("cond_jaxpr", "body_jaxpr"))
+    return loop.primitive.name == "while" and runs_at_most_once(*parts)
+
+
+def _has_stages(equation: Any) -> bool:
+    is_loop = equation.primitive.name in ("while", "scan")
+    inner = (e for jaxpr in inner_jaxprs(equation) for e in jaxpr.eqns)
+    return equation.primitive.name == APART or (is_loop and any(map(_has_stages, inner)))
 
 
 def _changes_nothing(cast: Any) -> bool:
     old, new = cast.invars[0].aval, cast.outvars[0].aval
     return old.shape == new.shape and old.dtype == new.dtype and not cast.params.get("dimensions")
-
-
-def _needed(equations: list[Any], results: Names) -> tuple[list[Any], Names]:
-    """The equations that the results need, and the values that those read from elsewhere."""
-    wanted = dict.fromkeys(variable_names(results))
-    kept = []
-    for equation in reversed(equations):
-        if [wanted.pop(name) for name in equation.outvars if name in wanted] or equation.effects:
-            wanted.update(dict.fromkeys(variable_names(equation.invars)))
-            kept.append(equation)
-    return kept[::-1], list(wanted)

@@ -1,13 +1,14 @@
-"""Tracing without the `jit` around each function of `jax.numpy`, which takes half of the time.
+"""Tracing quickly: for one platform alone, and without the `jit` around each `jax.numpy` function.
 
-The switch for that, `jax.disable_jit`, also makes JAX run its loops in Python. So the library's own
-loops and `jit`s are the ones here, which are staged as usual.
+The switch for those, `jax.disable_jit`, also makes JAX run its loops in Python. So the library's
+own loops and `jit`s are the ones here, which are staged as usual.
 """
 
+import contextlib
+import contextvars
 import functools
-from collections.abc import Callable
-from contextlib import AbstractContextManager
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 from jax import lax
@@ -15,43 +16,51 @@ from jax import lax
 T = TypeVar("T")
 
 
-def quick_tracing(is_safe: bool) -> AbstractContextManager[Any]:
-    """It is safe if no code of the user's can run within it, as a custom derivative would."""
-    return jax.disable_jit(is_safe)
+class _Mode(NamedTuple):
+    on_cpu: bool | None  # if it is known
+    skips_jits: bool
 
 
-def _is_quick() -> bool:
-    return jax.config.jax_disable_jit  # type: ignore[attr-defined]
+_mode = contextvars.ContextVar("mode", default=_Mode(None, False))  # noqa: B039
+
+
+@contextlib.contextmanager
+def tracing_for(on_cpu: bool | None, skips_jits: bool) -> Iterator[None]:
+    """Skip the `jit`s only if no code of the user's can run, as a custom derivative would."""
+    token = _mode.set(_Mode(on_cpu, skips_jits))
+    try:
+        with jax.disable_jit(skips_jits):
+            yield
+    finally:
+        _mode.reset(token)
+
+
+def platform_dependent(*operands: Any, cpu: Callable[..., T], default: Callable[..., T]) -> T:
+    on_cpu = _mode.get().on_cpu
+    if on_cpu is None:
+        return lax.platform_dependent(*operands, cpu=cpu, default=default)
+    return (cpu if on_cpu else default)(*operands)
 
 
 def _as_now(function: Callable[..., T]) -> Callable[..., T]:
-    """The function, to be traced later with the present setting."""
-    disabled = _is_quick()
-
-    def call(*arguments: Any) -> T:
-        with jax.disable_jit(disabled):
-            return function(*arguments)
-
-    return call
+    """The function, to be traced later in the present mode."""
+    return tracing_for(*_mode.get())(function)
 
 
+@jax.disable_jit(False)
 def while_loop(unfinished: Callable[[T], Any], body: Callable[[T], T], first: T) -> T:
-    functions = _as_now(unfinished), _as_now(body)
-    with jax.disable_jit(False):
-        return lax.while_loop(*functions, first)
+    return lax.while_loop(_as_now(unfinished), _as_now(body), first)
 
 
-def fori_loop(begin: Any, end: Any, body: Callable[[Any, T], T], first: T, unroll: int = 1) -> T:
-    body = _as_now(body)
-    with jax.disable_jit(False):
-        return lax.fori_loop(begin, end, body, first, unroll=unroll if unroll > 1 else None)
+@jax.disable_jit(False)
+def fori_loop(begin: Any, end: Any, body: Callable[[Any, T], T], first: T, **options: int) -> T:
+    return lax.fori_loop(begin, end, _as_now(body), first, **options)
 
 
+@jax.disable_jit(False)
 def map_rows(function: Callable[[Any], T], rows: Any) -> T:
     """`lax.map`."""
-    function = _as_now(function)
-    with jax.disable_jit(False):
-        return lax.map(function, rows)
+    return lax.map(_as_now(function), rows)
 
 
 def traced_once(function: Callable[..., T]) -> Callable[..., T]:
@@ -61,13 +70,12 @@ def traced_once(function: Callable[..., T]) -> Callable[..., T]:
     """
 
     @functools.partial(jax.jit, static_argnums=(0, 1))
-    def staged(disabled: bool, keywords: Any, *arguments: Any) -> T:
-        with jax.disable_jit(disabled):
+    def staged(mode: _Mode, keywords: Any, *arguments: Any) -> T:
+        with tracing_for(*mode):
             return function(*arguments, **dict(keywords))
 
+    @jax.disable_jit(False)
     def call(*arguments: Any, **keywords: Any) -> T:
-        disabled = _is_quick()
-        with jax.disable_jit(False):
-            return staged(disabled, tuple(keywords.items()), *arguments)
+        return staged(_mode.get(), tuple(keywords.items()), *arguments)
 
     return call
