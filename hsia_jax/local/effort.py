@@ -52,6 +52,7 @@ class WalkPlan(NamedTuple):
     neighbours: int
     patience: Numeric  # moves without a better design
     evaluations: Numeric
+    weighted: bool = True  # if not, it moves to the best neighbour by the feasibility rules
 
 
 class Effort(NamedTuple):
@@ -154,7 +155,9 @@ def _walk_plan(model: Model, iteration: float, most: float) -> tuple[WalkPlan, f
     if iteration:
         work = min(8 * iteration * neighbours * (2 + patience), most)
         allowed = min(8 * work, most) / iteration * examination_cost(model)
-        return WalkPlan(neighbours, patience, allowed), work
+        return WalkPlan(
+            neighbours, patience, allowed, weighted=bool(model.space.arranged.any())
+        ), work
     each = 0.2 * model.functions.cost + 4 * model.space.size + 6 * model.layout.size + 30
     work = min(3 * patience * neighbours * each, most)
     return WalkPlan(neighbours, patience, min(4 * work, most) / each), work

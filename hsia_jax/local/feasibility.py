@@ -10,7 +10,7 @@ from jax import Array
 
 from ..model.model import Model
 from ..model.modes import Mode
-from ..xla.lanes import least, times
+from ..xla.lanes import argmin_by, row_of, times
 from ..xla.staging import map_rows
 from .jacobian import (
     Reals,
@@ -166,14 +166,17 @@ class Solution(NamedTuple):
 
 def best_index(designs: Solution) -> Array:
     """Among designs along a leading axis."""
-    least_violating = designs.violation == least(designs.violation)
-    objective = jnp.minimum(designs.objective, jnp.finfo(designs.violation.dtype).max)
-    return jnp.argmin(jnp.where(least_violating, objective, jnp.inf))
+    return argmin_by(designs.violation, designs.objective)
+
+
+def is_better(new: Solution, old: Solution) -> Array:
+    is_cheaper = (new.violation == old.violation) & (new.objective < old.objective)
+    return is_cheaper | (new.violation < old.violation)
 
 
 def best_of(designs: Solution) -> Solution:
     index = best_index(designs)
-    return jax.tree.map(lambda rows: rows[index], designs)
+    return jax.tree.map(lambda rows: row_of(rows, index), designs)
 
 
 def cutoff_of(best: Solution) -> Array:

@@ -6,11 +6,11 @@ often meets it. This is a min-conflicts search for one, on the linearised constr
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..xla.lanes import row_of
 from ..xla.staging import while_loop
 from .feasibility import Limits, Point
 from .jacobian import Reals, finite
@@ -24,7 +24,12 @@ class _Search(NamedTuple):
     moves: Array
     value: Array
     constraints: Array
+    conflicts: Array
     last: Array  # the variable that moved last
+
+
+def _fraction(x: Array) -> Array:
+    return x - jnp.floor(x)
 
 
 def nearby_feasible(limits: Limits, reals: Reals, point: Point, wanted: Array) -> Array:
@@ -39,26 +44,31 @@ def nearby_feasible(limits: Limits, reals: Reals, point: Point, wanted: Array) -
 
     def move(search: _Search) -> _Search:
         """Mend the worst constraint with the variable that breaks least, or else jog one."""
-        row = jnp.argmax(conflicts(search.constraints))
-        chance = (search.moves + 1) ** 2 * _IRRATIONAL * (variables + 1) % 1
-        mended = reals.legal(search.value - finite(search.constraints[row] / slopes[:, row]))
+        row = jnp.argmax(search.conflicts)
+        slope = row_of(slopes, row, 1)
+        chance = _fraction((search.moves + 1) ** 2 * _IRRATIONAL * (variables + 1))
+        mended = reals.legal(search.value - finite(row_of(search.constraints, row) / slope))
         near = jnp.abs(mended - reals.value) <= _REACH * gap
         mends = near & (mended != search.value) & (variables != search.last)
         stuck = ~jnp.any(mends)
         jogged = reals.legal(reals.value + gap * (chance - 0.5) * (4 + search.moves / 4))
         target = jnp.where(stuck, jogged, mended)
         outcomes = search.constraints[None] + slopes * (target - search.value)[:, None]
-        harm = jnp.sum(jax.vmap(conflicts)(outcomes), 1)
-        usable = jnp.where(stuck, (slopes[:, row] != 0) & (jogged != search.value), mends)
-        luck = (chance * 1000) % 1
+        left = conflicts(outcomes)
+        harm = jnp.sum(left, 1)
+        usable = jnp.where(stuck, (slope != 0) & (jogged != search.value), mends)
+        luck = _fraction(chance * 1000)
         rank = jnp.where(stuck, luck, harm * (1 + 2 * luck))
         chosen = jnp.argmin(jnp.where(usable, rank, jnp.inf))
         value = jnp.where(variables == chosen, target, search.value)
-        return _Search(search.moves + 1, value, outcomes[chosen], chosen)
+        return _Search(
+            search.moves + 1, value, row_of(outcomes, chosen), row_of(left, chosen), chosen
+        )
 
     def unfinished(search: _Search) -> Array:
-        return wanted & (search.moves < _MOVES) & (jnp.sum(conflicts(search.constraints)) > 0)
+        return wanted & (search.moves < _MOVES) & jnp.any(search.conflicts > 0)
 
-    first = _Search(jnp.zeros(()), reals.value, point.values[1:], jnp.full((), -1, int))
+    values = point.values[1:]
+    first = _Search(jnp.zeros(()), reals.value, values, conflicts(values), jnp.full((), -1, int))
     last = while_loop(unfinished, move, first)
     return jnp.where(last.moves < _MOVES, last.value, reals.value)

@@ -21,23 +21,23 @@ def single_steps(space: Space, position: Array, draws: Array) -> Array:
     discrete = np.flatnonzero(space.whole & ~space.arranged)
     count, lanes = len(discrete), np.arange(draws.shape[1])
     for_kind, for_partner, for_jump = draws
-    offset = jnp.floor(for_kind[0] * count).astype(int) if len(lanes) < 2 * count else 0
-    mover = take(
-        jnp.asarray(discrete), (np.where(lanes < 2 * count, lanes // 2, lanes) + offset) % count
-    )
-    partner = take(jnp.asarray(discrete), jnp.floor(for_partner * count).astype(int) % count)
-    rows = jnp.stack([position, space.low, space.high, space.unordered.astype(float)])
-    (value, low, high, unordered), (theirs, *their_bounds, _) = (
-        take(rows, i, 1) for i in (mover, partner)
-    )
+    turns = np.where(lanes < 2 * count, lanes // 2, lanes)
+    mover = discrete[turns % count]
+    if len(lanes) < 2 * count:
+        mover = take(jnp.asarray(discrete), (turns + below(count, for_kind[0])) % count)
+    partner = take(jnp.asarray(discrete), below(count, for_partner))
+    rows = (position, space.low, space.high)
+    value, low, high = (take(row, mover) for row in rows)
+    theirs, *their_bounds = (take(row, partner) for row in rows)
+    unordered = take(jnp.asarray(space.unordered), mover) if space.unordered.any() else np.False_
 
     stepped = value + np.where(lanes % 2, 1.0, -1.0)
     other = low + jnp.floor(for_jump * (high - low))
     other += other >= value
     cannot_step = (stepped < low) | (stepped > high)
-    wild = (cannot_step & (unordered == 0)) | (lanes >= 2 * count)
+    wild = (cannot_step & ~unordered) | (lanes >= 2 * count)
     swaps = wild & (theirs != value) & ((for_kind < 0.7) | (high - low == 1))
-    target = jnp.where(swaps, theirs, jnp.where(wild | (unordered > 0), other, stepped))
+    target = jnp.where(swaps, theirs, jnp.where(wild | unordered, other, stepped))
     target = jnp.where(wild & ~swaps & (high - low == 1), value, target)  # its step is that jump
     variables = np.arange(space.size)
     designs = jnp.where(variables == mover[:, None], clip(target, low, high)[:, None], position)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..xla.lanes import times
+from ..xla.lanes import row_of, take, times
 from ..xla.staging import while_loop
 
 
@@ -39,6 +39,11 @@ class _ActiveSet(NamedTuple):
     moved: Array  # whether it could do anything about it
 
 
+def _in_slots(active: _ActiveSet, by_row: Array) -> Array:
+    """An empty slot gets the first row's."""
+    return take(by_row, jnp.maximum(active.held, 0))
+
+
 def project(
     point: Array, rows: Array, lower: Array, upper: Array, leeway: Array | float = 0.0
 ) -> Projection:
@@ -65,16 +70,15 @@ def project(
         sizes = jnp.where(jnp.abs(gaps) > 16 * eps * (extent + jnp.abs(values)), jnp.abs(gaps), 0)
         resuming = active.pending != 0
         incoming = jnp.where(resuming, active.incoming, jnp.argmax(sizes))
-        row = rows[incoming]
-        gap = sizes[incoming]
-        side = jnp.sign(jnp.where(resuming, active.pending, gaps[incoming]))
+        row, gap, signed_gap, spare = (row_of(x, incoming) for x in (rows, sizes, gaps, leeway))
+        side = jnp.sign(jnp.where(resuming, active.pending, signed_gap))
 
         shares = times(active.dual, row)  # the row is a sum of the active ones and a free part
-        free_part = row - times(rows[active.held].T, shares)
+        free_part = row - times(_in_slots(active, rows).T, shares)
         freedom = jnp.sum(free_part**2)
         # A row that repeats active ones inherits their rounding errors, so it is allowed more.
         repeats = freedom <= small**2
-        allowed = small * (extent + peak(active.point)) + leeway[incoming]
+        allowed = small * (extent + peak(active.point)) + spare
         violated = resuming | (gap > jnp.where(repeats, allowed, 0))
 
         # An occupied slot ends the move when its multiplier reaches zero, and an empty one when
@@ -84,12 +88,12 @@ def project(
         arrive = jnp.where(repeats, jnp.inf, gap / freedom)
         reach = jnp.where(active.held >= 0, release, arrive)
         slot = jnp.argmin(reach)
-        moved = violated & (reach[slot] < jnp.inf)
-        adding = active.held[slot] < 0
-        step = jnp.where(moved, side * reach[slot], 0)
+        distance, outgoing, released = (row_of(x, slot) for x in (reach, active.held, active.dual))
+        moved = violated & (distance < jnp.inf)
+        adding = outgoing < 0
+        step = jnp.where(moved, side * distance, 0)
         changed = moved & (jnp.arange(slots) == slot)
 
-        released = active.dual[slot]
         pivot = jnp.where(adding, free_part / freedom, released / jnp.sum(released**2))
         weights = jnp.where(adding, shares, times(active.dual, released))
         dual = jnp.where(moved, active.dual - weights[:, None] * pivot[None], active.dual)
@@ -118,8 +122,8 @@ def project(
     active = while_loop(lambda a: a.moved & (a.moves < 6 * slots + 4), bring_in, empty)
 
     # The point has come a long way, so one correction puts it on its limits to rounding level.
-    limit = jnp.where(active.sides > 0, upper[active.held], lower[active.held])
-    miss = jnp.where(active.held >= 0, limit - times(rows[active.held], active.point), 0)
+    limit = jnp.where(active.sides > 0, _in_slots(active, upper), _in_slots(active, lower))
+    miss = jnp.where(active.held >= 0, limit - times(_in_slots(active, rows), active.point), 0)
     holds = jnp.arange(count)[:, None] == active.held[None]
     return Projection(
         point=active.point + times(active.dual.T, miss),

@@ -102,7 +102,7 @@ def next_iterate(
     best = choose(improved, Solution.of(trial.value, new, state.multipliers), state.best)
     best = best._replace(converged=state.best.converged)
     state = state._replace(taken=state.taken + 1, best=best)
-    return _retreat(limits, trial, goal, state) if reals.coarse else state
+    return _retreat(limits, trial, goal, state) if goal.believed_feasible is not False else state
 
 
 def solve_reals(
@@ -119,6 +119,8 @@ def solve_reals(
         new = examine(model, position, reals.at(state.trial))
         return next_iterate(Limits.of(model), reals, goal, state, new, iterations)
 
+    if not (reals.coarse and model.functions.has_thresholds):
+        goal = goal._replace(believed_feasible=False)
     first = first._replace(working=jnp.asarray(goal.wanted))
     last = while_loop(lambda state: state.working, iterate, first)
     best = last.best._replace(position=model.space.with_reals(position, last.best.position))

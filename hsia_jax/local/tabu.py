@@ -3,12 +3,14 @@
 Each move goes to the best neighbour that does not undo a recent move, even if it is worse or
 infeasible. Neighbours rank by the objective plus weighted violations, each scaled by its usual
 change in a step. At a local minimum the broken constraints gain weight, or the objective if none
-is broken, as in Feasibility Jump.
+is broken, as in Feasibility Jump. A walk of a few moves has no time to learn weights, and ranks by
+the feasibility rules.
 """
 
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -18,14 +20,15 @@ from ..model.model import Model
 from ..model.rearranging import Kind
 from ..model.space import Space
 from ..xla.fusion import choose
-from ..xla.lanes import take, times
+from ..xla.lanes import least, row_of, take, times
 from ..xla.staging import while_loop
 from .effort import Uniform, WalkPlan
-from .feasibility import Limits, Solution, best_index, best_of, improves
+from .feasibility import Limits, Solution, best_index, improves
 from .jacobian import finite
 from .neighbours import cycle_crossovers, lanes_for, pair_count, rearrangements, single_steps
 
 # (designs, which are wanted, the best so far, whether they are the starts) -> judged, evaluations
+# For a walk without weights it must leave out the unwanted designs, and may give just the best.
 Evaluate: TypeAlias = Callable[[Array, Array, Solution, Array], tuple[Solution, Array]]
 
 DRAWS = 4  # rows of random numbers for each move
@@ -158,42 +161,27 @@ def next_walk(
     state: Walk,
     offered: Candidates,
     found: Solution,
+    weighted: bool = True,
 ) -> Walk:
-    """Take in the judged candidates, move to one, and update the weights and what is tabu."""
-
-    def costs(values: Array) -> Array:
-        return jnp.concatenate([values[..., :1], limits.excess(values[..., 1:])], -1)
-
+    """Take in the judged candidates, move to one, and update what is tabu."""
     first = state.moves == 0
-    allowed = offered.allowed
-    top = best_of(found)
+    lane = best_index(found)
+    top = jax.tree.map(lambda rows: row_of(rows, lane), found)
     improved = first | improves(top, state.best, eps)
-    changes = finite(jnp.abs(found.values - state.values)) * (allowed & ~first)[:, None]
-    movers = jnp.sum((changes > 0).astype(float), 0)
-    usual = jnp.sum(changes, 0) / jnp.maximum(movers, 1)
-    pace = jnp.where(state.scales == 0, 1, _SMOOTHING) * (movers > 0)
-    scales = state.scales + pace * (usual - state.scales)
-    prices = state.weights / jnp.where(scales > 0, scales, 1)
-    scores = times(finite(costs(found.values)), prices)
-    if space.arranged.any():  # a tour that is only turned or mirrored is no step at all
-        is_idle = jnp.all(changes <= 1e-12 * jnp.abs(state.values), 1) & (offered.items[:, 0] >= 0)
-        allowed &= ~is_idle | (offered.luck < 0.1)
-    scores = jnp.where(allowed & (found.violation < jnp.inf), scores, jnp.inf)
-    chosen = jnp.argmin(scores)
-    # A new best feasible design is taken even if it is tabu.
-    aspires = first | (improved & (top.violation == 0))
-    reached = (found.position[chosen], found.values[chosen])
-    reached = choose(scores[chosen] < jnp.inf, reached, (state.position, state.values))
-    position, values = choose(aspires, (top.position, top.values), reached)
+    position = top.position
+    if weighted:
+        # A new best feasible design is taken even if it is tabu.
+        aspires = first | (improved & (top.violation == 0))
+        state, scores = _weigh(space, limits, state, offered, found, aspires)
+        lane = jnp.where(aspires, lane, jnp.argmin(scores))
+        reached = (row_of(found.position, lane), row_of(found.values, lane))
+        can_move = aspires | (row_of(scores, lane) < jnp.inf)
+        position, values = choose(can_move, reached, (state.position, state.values))
+        state = state._replace(values=values)
 
-    here = finite(costs(state.values))
-    stuck = ~aspires & (scores[chosen] >= jnp.sum(here * prices))
-    broken = here[1:] > 0
-    gaining = stuck & jnp.append(~jnp.any(broken), broken)
     shift = jnp.where(space.whole & ~first, jnp.sign(position - state.position), 0)
     tenure = 2 + jnp.floor(offered.luck * min(space.whole.sum() / 3, _LONGEST_TENURE))
     if space.arranged.any():
-        lane = jnp.where(aspires, best_index(found), chosen)
         moved = jnp.any(np.arange(len(state.items_tabu_until)) == offered.items[lane][:, None], 0)
         until = state.moves + _item_tenures(space, offered.luck)
         used = (np.arange(len(Kind)) == offered.kinds[lane]).astype(float)
@@ -203,15 +191,44 @@ def next_walk(
         )
     return state._replace(
         position=position,
-        values=values,
-        weights=1 + (state.weights - 1) * jnp.where(stuck, _DECAY, 1) + _GAIN * gaining,
-        scales=scales,
         directions=jnp.where(shift != 0, shift, state.directions),
         tabu_until=jnp.where(shift != 0, state.moves + tenure, state.tabu_until),
         best=choose(improved, top, state.best),
         moves=state.moves + 1,
         stall=jnp.where(improved, 0, state.stall + 1),
     )
+
+
+def _weigh(
+    space: Space, limits: Limits, state: Walk, offered: Candidates, found: Solution, aspires: Array
+) -> tuple[Walk, Array]:
+    """Update the weights, and score each lane: infinite if the walk may not move there."""
+
+    def costs(values: Array) -> Array:
+        return finite(jnp.concatenate([values[..., :1], limits.excess(values[..., 1:])], -1))
+
+    changes = finite(jnp.abs(found.values - state.values))
+    changes *= (offered.allowed & (state.moves > 0))[:, None]
+    allowed = offered.allowed & (found.violation < jnp.inf)
+    if space.arranged.any():  # a tour that is only turned or mirrored is no step at all
+        is_idle = jnp.all(changes <= 1e-12 * jnp.abs(state.values), 1) & (offered.items[:, 0] >= 0)
+        allowed &= ~is_idle | (offered.luck < 0.1)
+    if len(state.weights) == 1:  # there is only the objective
+        return state, jnp.where(allowed, found.values[:, 0], jnp.inf)
+
+    movers = jnp.sum((changes > 0).astype(float), 0)
+    usual = jnp.sum(changes, 0) / jnp.maximum(movers, 1)
+    pace = jnp.where(state.scales == 0, 1, _SMOOTHING) * (movers > 0)
+    scales = state.scales + pace * (usual - state.scales)
+    prices = state.weights / jnp.where(scales > 0, scales, 1)
+    scores = jnp.where(allowed, times(costs(found.values), prices), jnp.inf)
+
+    here = costs(state.values)
+    stuck = ~aspires & (least(scores) >= jnp.sum(here * prices))
+    broken = here[1:] > 0
+    gaining = stuck & jnp.append(~jnp.any(broken), broken)
+    weights = 1 + (state.weights - 1) * jnp.where(stuck, _DECAY, 1) + _GAIN * gaining
+    return state._replace(weights=weights, scales=scales), scores
 
 
 def walk(
@@ -225,7 +242,7 @@ def walk(
         draws = uniform(-1 - state.moves, DRAWS, max(plan.neighbours, len(starts)))
         offered = candidates(space, state, starts, draws)
         found, spent = evaluate(offered.designs, offered.allowed, state.best, state.moves == 0)
-        state = next_walk(space, Limits.of(model), eps, state, offered, found)
+        state = next_walk(space, Limits.of(model), eps, state, offered, found, plan.weighted)
         return state._replace(evaluations=state.evaluations + spent)
 
     def unfinished(state: Walk) -> Array:

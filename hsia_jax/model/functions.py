@@ -15,6 +15,7 @@ from ..xla import sums
 from ..xla.cost import arithmetic
 from ..xla.float64 import widened
 from ..xla.jaxprs import (
+    VIEWS,
     calls_back,
     check_seeds,
     equations,
@@ -38,6 +39,10 @@ from .space import Space
 from .tracing import call, with_ints_as_floats
 
 _OBJECTIVE, _CONSTRAINTS = _PARTS = ("objective",), ("inequalities", "equalities")
+_SMOOTH = VIEWS | frozenset(
+    """add concatenate cos div dot_general exp integer_pow jit mul neg reduce_prod reduce_sum sin
+    square stack sub tanh""".split()
+)
 _LONG = 500  # operations
 _RANDOM = frozenset({"random_bits", "random_gamma"})  # in float64 they draw other numbers
 
@@ -136,6 +141,11 @@ class Functions:
     def is_plain(self) -> bool:
         """Whether JAX is known to have every rule for it."""
         return is_plain(self.objective.jaxpr) and is_plain(self.constraints.jaxpr)
+
+    @property
+    def has_thresholds(self) -> bool:
+        """Whether a value may jump, or be undefined on one side of some number."""
+        return not self.primitives <= _SMOOTH
 
     def arranged(self, separate: Sequence[Any], simulated: Sequence[Any]) -> list[Any]:
         """An entry for each array of constraints, in the layout's order."""

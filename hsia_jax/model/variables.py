@@ -12,6 +12,7 @@ import reprlib
 from typing import Any, ClassVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -213,7 +214,8 @@ class Integer(_Range):
             assign(self, float32_fault=f"its bounds exceed 2**24, and float32 {remedy}")
 
     def bounds(self) -> tuple[ArrayLike, ArrayLike]:
-        return -(-self.low // 1) + 0.0, self.high // 1  # adding zero turns -0.0 into 0.0
+        xp = jnp if is_traced(self) else np
+        return xp.ceil(self.low) + 0.0, xp.floor(self.high)  # adding zero turns -0.0 into 0.0
 
 
 @register

@@ -22,6 +22,7 @@ from ..results.result import Designs, Result
 from ..results.status import Status
 from ..swarm.state import Info
 from ..xla.fusion import choose
+from ..xla.lanes import row_of
 from ..xla.staging import traced_once
 from .derivative import graft, only_if, outputs_with_derivative, with_derivative
 from .finals import Finals, agreeing
@@ -87,7 +88,7 @@ def _review(
     """All that the result says about the best design: of any starts, and then of the swarms."""
     starts, finals = found
     swarms = finals.solution(model)
-    winner = Finals(finals.rows[best_index(swarms)])
+    winner = Finals(row_of(finals.rows, best_index(swarms)))
     best, scales = winner.solution(model), winner.scales(model)
     best = _no_worse_than(best_of(starts), best) if starts else best
     model = model.with_tolerance(scales.tolerance)

@@ -10,6 +10,7 @@ from ..local.feasibility import Solution, cutoff_of
 from ..model.model import Model
 from ..swarm.ranking import beats
 from ..swarm.state import Score
+from ..xla.lanes import row_of
 
 _SAME_OBJECTIVE = 1e-5  # relative
 _SAME_PLACE = 1e-4  # as a share of each real variable's range
@@ -36,7 +37,7 @@ class Finals(NamedTuple):
     def blank(cls, model: Model, swarms: int) -> "Finals":
         """Designs that any other beats."""
         row = np.append(np.zeros(sum(_widths(model))), [np.inf, 0, 0])
-        return cls(jnp.broadcast_to(jnp.asarray(row, float), (swarms, len(row))))
+        return cls(jnp.asarray(np.tile(row, (swarms, 1)), float))
 
     def scales(self, model: Model) -> Scales:
         return Scales(*jnp.split(self.rows[..., : 2 * model.layout.size], 2, -1))
@@ -70,7 +71,7 @@ def agreeing(model: Model, designs: Solution, best: Solution | None = None) -> A
     objective = cutoff_of(designs)
     index = jnp.argmin(objective)
     least, place = (
-        (objective[index], designs.position[index])
+        (row_of(objective, index), row_of(designs.position, index))
         if best is None
         else (best.objective, best.position)
     )

@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from chex import Numeric
-from jax import Array
+from jax import Array, lax
 
 from ..model.pytree import register, static
 from ..model.space import Box, in_rows
@@ -212,8 +212,8 @@ def _guides(plan: _Plan, own: Array, of_leader: Array) -> Array:
 def _partners(plan: _Plan, own: Array) -> tuple[Array, Array]:
     """Two other personal bests. All particles use the same offsets, so that whole rows move."""
     others = np.uint32(max(own.shape[1] - 1, 1))
-    first = 1 + ((plan.pairing & 0xFFFF) % others).astype(jnp.int32)
-    second = first + 1 + ((plan.pairing >> 16) % others).astype(jnp.int32)
+    first = 1 + lax.rem(plan.pairing & 0xFFFF, others).astype(jnp.int32)
+    second = first + 1 + lax.rem(plan.pairing >> 16, others).astype(jnp.int32)
     return rotated(own, first), rotated(own, second)
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import jax.numpy as jnp
 import numpy as np
 from chex import Numeric
-from jax import Array
+from jax import Array, lax
 
 from ..model.pytree import float_type
 from ..model.space import Box, in_rows
@@ -24,7 +24,7 @@ def scatter(box: Box, noise: Noise, particles: int) -> Array:
     def whole_numbers() -> Array:
         signed = np.dtype(f"int{width}")
         low, high = box.low.astype(signed), box.high.astype(signed)
-        offset = bits % (high - low + 1).astype(bits.dtype)
+        offset = lax.rem(bits, (high - low + 1).astype(bits.dtype))
         return (low + offset.astype(signed)).astype(float_type())
 
     position = in_rows(box.space.whole, whole_numbers, box.land(anywhere(box, fraction)))
