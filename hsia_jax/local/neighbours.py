@@ -1,6 +1,7 @@
 """The designs that are one move of the discrete variables away from a design."""
 
 import math
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,8 +13,15 @@ from ..model.space import Space, with_rows
 from ..xla.lanes import clip, take
 
 
-def single_steps(space: Space, position: Array, draws: Array) -> Array:
-    """A design for each column of `draws`.
+class Change(NamedTuple):
+    """Of one variable in each lane."""
+
+    variable: Array | np.ndarray
+    direction: Array  # zero if it stays
+
+
+def single_steps(space: Space, position: Array, draws: Array) -> tuple[Array, list[Change]]:
+    """A design for each column of `draws`, and the two changes that make it.
 
     The variables take turns. In its first two lanes each steps down and up, or for a `Choice` takes
     other options. A lane that has no such step, and any further lane, makes a jump or a swap.
@@ -39,10 +47,16 @@ def single_steps(space: Space, position: Array, draws: Array) -> Array:
     swaps = wild & (theirs != value) & ((for_kind < 0.7) | (high - low == 1))
     target = jnp.where(swaps, theirs, jnp.where(wild | unordered, other, stepped))
     target = jnp.where(wild & ~swaps & (high - low == 1), value, target)  # its step is that jump
+    target = clip(target, low, high)
+    returned = jnp.where(swaps, clip(value, *their_bounds), theirs)
     variables = np.arange(space.size)
-    designs = jnp.where(variables == mover[:, None], clip(target, low, high)[:, None], position)
-    swapped = swaps[:, None] & (variables == partner[:, None])
-    return jnp.where(swapped, clip(value, *their_bounds)[:, None], designs)
+    designs = jnp.where(variables == partner[:, None], returned[:, None], position)
+    designs = jnp.where(variables == mover[:, None], target[:, None], designs)
+    changes = [
+        Change(mover, jnp.sign(target - value)),
+        Change(partner, jnp.sign(returned - theirs)),
+    ]
+    return designs, changes
 
 
 def pair_count(variable: Arrangement) -> int:

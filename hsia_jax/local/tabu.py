@@ -25,7 +25,14 @@ from ..xla.staging import while_loop
 from .effort import Uniform, WalkPlan
 from .feasibility import Limits, Solution, best_index, improves
 from .jacobian import finite
-from .neighbours import cycle_crossovers, lanes_for, pair_count, rearrangements, single_steps
+from .neighbours import (
+    Change,
+    cycle_crossovers,
+    lanes_for,
+    pair_count,
+    rearrangements,
+    single_steps,
+)
 
 # (designs, which are wanted, the best so far, whether they are the starts) -> judged, evaluations
 # For a walk without weights it must leave out the unwanted designs, and may give just the best.
@@ -147,11 +154,17 @@ def _steps(space: Space, state: Walk, draws: Array) -> tuple[Array, Array, Array
     items = jnp.full((lanes, 2), -1, jnp.int32)
     if not lanes or not np.any(space.whole & ~space.arranged):
         return jnp.tile(state.position, (lanes, 1)), jnp.ones(lanes, bool), items
-    designs = single_steps(space, state.position, draws)
-    shifts = jnp.where(space.whole, jnp.sign(designs - state.position), 0)
-    undoes = (shifts == -state.directions) | (space.unordered & (shifts != 0))
-    is_tabu = jnp.any(undoes & (state.tabu_until > state.moves), 1) | jnp.all(shifts == 0, 1)
-    return designs, is_tabu, items
+    designs, (ours, theirs) = single_steps(space, state.position, draws)
+
+    def undoes(change: Change) -> Array:
+        last, until = (take(x, change.variable) for x in (state.directions, state.tabu_until))
+        goes_back = change.direction == -last
+        if space.unordered.any():
+            goes_back |= take(jnp.asarray(space.unordered), change.variable)
+        return goes_back & (change.direction != 0) & (until > state.moves)
+
+    stays = (ours.direction == 0) & (theirs.direction == 0)
+    return designs, undoes(ours) | undoes(theirs) | stays, items
 
 
 def next_walk(

@@ -122,9 +122,7 @@ class _Copy:
             index, *stacks = self._trace(store, index, stacks, results[count:])
             return [index, *results[:count], *stacks]
 
-        zero, *stacks = self._trace(
-            lambda: [np.int32(0), *(lax.full(kind.shape, 0, kind.dtype) for kind in kinds)]
-        )
+        zero, *stacks = self._trace(lambda: [np.int32(0), *map(_to_be_filled, kinds)])
         first = [zero, *operands[fixed : fixed + count], *stacks]
         return self._loop(equation, lambda c: self._trace(unfinished, c[:1]), body, first)[1:]
 
@@ -133,6 +131,13 @@ class _Copy:
         debug_info = inner_jaxprs(equation)[0].debug_info.with_unknown_names()
         keeps_all = _is_branch(equation) or _has_stages(equation)
         return self.scopes.loop(unfinished, body, first, debug_info, keeps_all)
+
+
+def _to_be_filled(kind: Any) -> Any:
+    """A small array is a constant, unless it is uniform: XLA would compile a kernel for that."""
+    if kind.size <= _SMALL_CONSTANT and isinstance(kind.dtype, np.dtype):
+        return np.arange(kind.size).reshape(kind.shape).astype(kind.dtype)
+    return lax.full(kind.shape, 0, kind.dtype)
 
 
 def _is_branch(loop: Any) -> bool:
