@@ -54,17 +54,20 @@ class Tally(NamedTuple):
     successful_flights: Array
     scale_squares: Array  # of the successful mutations
     scale_cubes: Array
-    within_epsilon: Array  # personal bests
-    infeasible_within_epsilon: Array
+    within_epsilon: Array | None = None  # personal bests, if there are constraints
+    infeasible_within_epsilon: Array | None = None
 
     @classmethod
-    def of(cls, success: Array, scale_factor: Array, violation: Array, epsilon: Array) -> "Tally":
+    def of(
+        cls, success: Array, scale_factor: Array, violation: Array | None, epsilon: Array
+    ) -> "Tally":
         """A flight has a `scale_factor` of zero."""
         flew = (scale_factor == 0).astype(float)
-        within = (violation <= epsilon).astype(float)
-        infeasible = (violation > 0).astype(float)
-        of_successes = masked(success, [1, flew, scale_factor**2, scale_factor**3])
-        return cls(*total(jnp.stack([*of_successes, within, within * infeasible]), axis=1))
+        terms = masked(success, [1, flew, scale_factor**2, scale_factor**3])
+        if violation is not None:
+            within = (violation <= epsilon).astype(float)
+            terms += [within, within * (violation > 0).astype(float)]
+        return cls(*total(jnp.stack(terms), axis=1))
 
 
 def learn_mix(old: Parameters, tally: Tally, learning_rate: Numeric) -> Parameters:
@@ -91,6 +94,8 @@ def tighten(
     After each restart it shrinks more slowly, and that time does not count as a stall.
     """
     old = memory.parameters
+    if tally.within_epsilon is None or tally.infeasible_within_epsilon is None:
+        return old._replace(stall=jnp.where(progress, 0, old.stall + 1))
     crowded = tally.within_epsilon > _CROWDED * particles
     rate = _TIGHTENING_RATE * (first_patience + 1) / (old.patience + 1)
     epsilon = old.epsilon * jnp.where(crowded, jnp.exp(-rate), 1)

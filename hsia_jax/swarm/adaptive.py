@@ -90,12 +90,9 @@ class Adaptive(Method):
     def repairs(self, by_default: bool) -> bool:
         return by_default if self.repair is None else bool(self.repair)
 
-    def remember(self, first: Design, best: Design) -> Memory:
-        broken = (first.violation > 0) & (first.objective < UNEVALUATED)
-        logs = jnp.log(jnp.where(broken, first.violation, 1))
-        log_sum, count = total(jnp.stack([logs, broken.astype(float)]), axis=1)
-        geometric_mean = jnp.exp(log_sum / jnp.maximum(count, 1))
-        epsilon = self.relaxation * geometric_mean
+    def remember(self, first: Design, best: Design, constrained: bool) -> Memory:
+        usual = _usual_violation(first) if constrained else jnp.ones_like(best.violation[0])
+        epsilon = self.relaxation * usual
         return Memory(best, epsilon, jnp.stack(Parameters.first(epsilon, self.patience)))
 
     def plan(self, box: Box, swarm: Swarm, clock: Clock) -> tuple[_Plan, Array]:
@@ -187,11 +184,20 @@ class Adaptive(Method):
         # Short moves improve on a personal best too easily, so a success must beat its neighbours.
         success = improved & beats(trial.design, ring.next, old.epsilon)
         success &= beats(trial.design, ring.previous, old.epsilon)
-        tally = Tally.of(success, trial.plan.scale_factor, ring.own.violation, old.epsilon)
+        violation = ring.own.violation if trial.constrained else None
+        tally = Tally.of(success, trial.plan.scale_factor, violation, old.epsilon)
         adapted = tighten(memory, tally, progress, self.particles, self.patience)
         adapted = learn_mix(adapted, tally, self.learning_rate)
         restarted = Parameters.first(memory.first_epsilon, self._growth * old.patience)
         return jnp.stack(choose(old.restarting, restarted, adapted))
+
+
+def _usual_violation(designs: Design) -> Array:
+    """The geometric mean over those that break a constraint."""
+    broken = (designs.violation > 0) & (designs.objective < UNEVALUATED)
+    logs = jnp.log(jnp.where(broken, designs.violation, 1))
+    log_sum, count = total(jnp.stack([logs, broken.astype(float)]), axis=1)
+    return jnp.exp(log_sum / jnp.maximum(count, 1))
 
 
 def _best_in(ring: Ring, epsilon: Array) -> Array:

@@ -20,6 +20,7 @@ class Trial(NamedTuple):
     design: Design
     accepted: Array
     plan: Any
+    constrained: bool = True
 
 
 class Method(abc.ABC):
@@ -45,7 +46,7 @@ class Method(abc.ABC):
         """Whether moves are projected onto the constraints."""
         return False
 
-    def remember(self, first: Design, best: Design) -> Any:
+    def remember(self, first: Design, best: Design, constrained: bool) -> Any:
         """The method's memory, given the first particles and the best of them."""
         return ()
 

@@ -44,7 +44,13 @@ def first_positions(box: Box, particles: int, words: Array, index: Array, start:
 
 
 def first_swarm(
-    box: Box, method: Method, words: Array, first: Design, weights: Array, tolerance: Array
+    box: Box,
+    method: Method,
+    words: Array,
+    first: Design,
+    weights: Array,
+    tolerance: Array,
+    constrained: bool = True,
 ) -> Swarm:
     """Swarms whose first positions have been evaluated."""
     noise = Noise(words, tick(-1))
@@ -60,7 +66,7 @@ def first_swarm(
         tolerance=tolerance,
         words=words,
         evaluations=jnp.full(words.shape[1], method.particles, float),
-        memory=method.remember(first, best),
+        memory=method.remember(first, best, constrained),
     )
 
 
@@ -72,7 +78,8 @@ def init(
     if seed is not None:
         last = jnp.arange(method.particles)[:, None] == method.particles - 1
         position = jnp.where(last & ~jnp.isnan(seed[:, None]), seed[:, None], position)
-    return first_swarm(batch.box, method, words, *score_first(batch, pin(position)))
+    scored = score_first(batch, pin(position))
+    return first_swarm(batch.box, method, words, *scored, batch.model.layout.size > 0)
 
 
 class _Tries(NamedTuple):
@@ -137,7 +144,8 @@ def _try_moves(
     batch: Batch, method: Method, swarm: Swarm, clock: Clock, repair: Repair | None
 ) -> tuple[Trial, Array, Array]:
     """Also return each swarm's count of draws, and of the evaluations that repair spent."""
-    most = method.tries if batch.model.layout.size else 1
+    constrained = batch.model.layout.size > 0
+    most = method.tries if constrained else 1
     plan, allowed = method.plan(batch.box, swarm, clock)
     plan = pin_fields(plan, allowed.shape)
 
@@ -150,7 +158,7 @@ def _try_moves(
     tries = (_resample if screens else _resimulate)(batch, swarm, draw, allowed, most)
     assert tries.kept is not None
     draws = method.particles + (total(tries.discarded) if most > 1 else 0)
-    trial = Trial(tries.kept, pin(tries.kept.violation <= allowed), plan)
+    trial = Trial(tries.kept, pin(tries.kept.violation <= allowed), plan, constrained)
     return trial, jnp.asarray(draws, float), tries.repairs
 
 
