@@ -10,9 +10,11 @@ import jax
 import numpy as np
 
 from ..xla.float64 import to_bits
+from ..xla.tracers import is_traced
 from .problem import Problem, without_bounds
 from .pytree import PyTree, float_type, register, static
 from .snapshot import Snapshot
+from .space import Space
 from .tracing import NUMERIC
 
 
@@ -22,6 +24,7 @@ class Instance:
     """The numbers of `args` are traced, and everything else, such as strings, is static."""
 
     problem: Problem
+    space: Space | None  # if its bounds are concrete: laying them end to end takes long to compile
     numbers: list[Any]
     # A float32 `jit` rounds the tables and the numbers, so the bits of those in float64 go too.
     exact_bits: Any
@@ -43,6 +46,7 @@ class Instance:
         functions = (problem.objective, problem.inequalities, problem.equalities)
         return cls(
             problem=problem,
+            space=None if is_traced(problem.variables) else Space.of(problem.variables),
             numbers=numbers,
             exact_bits=to_bits(np.concatenate(exact)) if exact else None,
             is_exact=is_exact,

@@ -63,7 +63,7 @@ class Model:
     @classmethod
     def of(cls, instance: Instance) -> "Model":
         problem = instance.problem
-        space = Space.of(problem.variables)
+        space = instance.space or Space.of(problem.variables)
         tracing = Tracing(instance, space)
         layout = tracing.layout
         varies = tuple(map(is_traced, tracing.captured))

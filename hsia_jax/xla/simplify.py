@@ -129,8 +129,15 @@ class _Copy:
     def _loop(self, equation: Any, unfinished: Any, body: Any, first: Names) -> Names:
         """A branch keeps its work, and so do stages, which must round alike in a loop or out."""
         debug_info = inner_jaxprs(equation)[0].debug_info.with_unknown_names()
-        keeps_all = _is_branch(equation) or _has_stages(equation)
-        return self.scopes.loop(unfinished, body, first, debug_info, keeps_all)
+        if not _has_stages(equation):
+            return self.scopes.loop(unfinished, body, first, debug_info, _is_branch(equation))
+
+        def tested(state: Names) -> Names:  # or the test would be a kernel of its own
+            return [*unfinished(state), *state]
+
+        return self.scopes.loop(
+            lambda carry: carry[:1], lambda c: tested(body(c[1:])), tested(first), debug_info, True
+        )[1:]
 
 
 def _to_be_filled(kind: Any) -> Any:
