@@ -143,6 +143,12 @@ def test_an_input_without_a_derivative_spoils_no_other():
     assert slopes == {"centre": pytest.approx(4, 1e-2), "a": 0} and not differentiable
 
 
+def test_a_default_solve_leaks_no_tracer():
+    problem = hsia.Problem(hsia.Real(0, 1), lambda x, _: x)
+    with jax.checking_leaks():
+        assert jax.eval_shape(lambda key: hsia.solve(problem, key).x, KEY).shape == ()
+
+
 @pytest.mark.slow
 def test_strict_jax_settings():
     variables = {

@@ -188,9 +188,9 @@ def for_all_instances(
             results = run(folded, leaves, own)
             return jax.tree.map(lambda x: x.reshape(size, jobs.count, *x.shape[1:]), results)
 
-        def form(on_cpu: bool, *inputs: Any) -> PyTree:
+        def form(on_cpu: bool, leaves: list[Array], own: PyTree) -> PyTree:
             call = functools.partial(drive, dataclasses.replace(jobs, on_cpu=on_cpu))
-            return _in_form(model, on_cpu, call, *inputs)
+            return _in_form(jobs.model(leaves), on_cpu, call, leaves, own)
 
         def unmapped(*inputs: Any) -> PyTree:
             return drive(jobs, *inputs) if jobs.mesh else by_platform(form, *inputs)
