@@ -143,10 +143,18 @@ def test_an_input_without_a_derivative_spoils_no_other():
     assert slopes == {"centre": pytest.approx(4, 1e-2), "a": 0} and not differentiable
 
 
-def test_a_default_solve_leaks_no_tracer():
+def test_no_tracer_leaks():
     problem = hsia.Problem(hsia.Real(0, 1), lambda x, _: x)
     with jax.checking_leaks():
         assert jax.eval_shape(lambda key: hsia.solve(problem, key).x, KEY).shape == ()
+        assert jax.eval_shape(lambda key: hsia.init(problem, key).step, KEY).shape == ()
+
+
+@pytest.mark.slow
+def test_with_jit_disabled():
+    problem = hsia.Problem(hsia.Real(0, 3), lambda x, _: (x - 2.5) ** 2, lambda x, _: x - 2)
+    with jax.disable_jit():
+        assert hsia.solve(problem, KEY, swarms=2, steps=5).x == pytest.approx(2, 1e-5)
 
 
 @pytest.mark.slow

@@ -101,6 +101,10 @@ def test_kernels_compute_what_jax_does(float64, function):
         np.testing.assert_allclose(ours, theirs, rtol=1e-12)
 
 
+def test_kernels_run_outside_jit(float64):
+    np.testing.assert_allclose(as_kernels(nested_loops, X)[1], nested_loops(jnp.asarray(X))[1])
+
+
 def outside_loops(function):
     jaxpr = simplified(jax.make_jaxpr(function)(X)).jaxpr
     return [equation.primitive.name for equation in jaxpr.eqns], primitives(jaxpr)

@@ -133,11 +133,11 @@ def begin_next(instance: Instance, key: PRNGKey, state: State, found: Found) -> 
 def _fresh_swarms(model: Model, key: PRNGKey, options: Options, number: Array, found: Any) -> State:
     def block(batch: Batch, shared: Any, kept: Finals | None, index: Array) -> Swarm:
         method, (words, start, first) = shared
-        index += first * options.swarms
+        index += first * swarms
         return transposed(swarm_loop.begin(batch, method, words, start, index, kept, seeds))
 
     kept, history = found
-    seeds = dives(model, options.method)
+    swarms, seeds = options.swarms, dives(model, options.method)
     first = jnp.int32(Round.at(options.schedule(model), number).first)
     swarm = _spread(
         block, model, options, (key_words(key), options.legal_start(model), first), kept

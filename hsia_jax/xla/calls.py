@@ -9,6 +9,8 @@ from jax.extend.core import Literal, Primitive, Var, new_jaxpr_eqn, no_effects
 from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import mlir
 
+from .jaxprs import bind, interpret
+
 T = TypeVar("T")
 
 APART = "hsia_apart"
@@ -62,5 +64,6 @@ def _lower_call(context: Any, *operands: Any, part: Any, is_kernel: bool) -> Any
 _apart.def_impl(lambda *inputs: inputs)
 _apart.def_abstract_eval(lambda *inputs: inputs)
 mlir.register_lowering(_apart, lambda _, *operands: _barrier(operands))
+_call.def_impl(lambda *inputs, part, is_kernel: interpret(bind, part, *inputs, inline=False))
 _call.def_abstract_eval(lambda *_, part, is_kernel: [name.aval for name in part.outvars])
 mlir.register_lowering(_call, _lower_call, cacheable=False)
