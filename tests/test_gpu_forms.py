@@ -33,21 +33,22 @@ def test_solve_and_its_gradient_lower_for_cuda_without_the_host():
 
 @pytest.mark.slow
 def test_the_forms_for_a_gpu_take_the_same_steps_and_reach_the_optimum(float64):
-    problem = Problem(
-        [Real(-2, 2, shape=15), Integer(-9, 9)],
-        lambda x, _: jnp.sum((x[0] - 1) ** 2) + (x[1] - 2.2) ** 2,
-        lambda x, _: jnp.sum(x[0]),
-    )
+    def bowl(x, _):
+        return jnp.sum((x[0] - 1) ** 2) + (x[1] - 2.2) ** 2
+
+    variables, limit = [Real(-2, 2, shape=15), Integer(-9, 9)], lambda x, _: jnp.sum(x[0])
+    # A particle that stays put ties with its own best, and the last bit must not break that tie.
+    rounded = Problem(variables, lambda x, _: jnp.round(bowl(x, _) * 2**20), limit)
 
     def second_step(method):
-        state = hsia.init(problem, KEY, method=method, swarms=64, steps=40)
-        return hsia.step(problem, hsia.step(problem, state)[0])
+        state = hsia.init(rounded, KEY, method=method, swarms=64, steps=40)
+        return hsia.step(rounded, hsia.step(rounded, state)[0])
 
     methods = (hsia.Classic(max_tries=7), hsia.Adaptive())
     expected = [second_step(method) for method in methods]
     with as_on_a_gpu():
         found = [second_step(method) for method in methods]
-        result = hsia.finish(problem, found[1][0])
+        result = hsia.solve(Problem(variables, bowl, limit), KEY, swarms=64, steps=40)
     chex.assert_trees_all_close(found, expected, rtol=1e-9, atol=1e-9)
     assert found[0][1].discarded_share.max() > 0
     assert result.feasible and result.objective == pytest.approx(15.04, rel=1e-6)
