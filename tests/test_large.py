@@ -9,7 +9,7 @@ import pytest
 from scipy import optimize
 
 import hsia_jax as hsia
-from benchmarks.cases import families
+from benchmarks.cases import OPEN, families
 from hsia_jax import Binary, Choice, Discrete, Integer, Problem, Real
 from hsia_jax.local.basis import Basis
 from hsia_jax.local.effort import effort_for
@@ -106,6 +106,12 @@ def test_the_walk_solves_an_assignment_that_has_no_slopes():
     )
     result = hsia.solve(problem, KEY, swarms=8, steps=50)
     assert result.feasible and result.objective == cost[optimize.linear_sum_assignment(cost)].sum()
+
+
+def test_the_walk_crosses_a_valley_even_after_a_short_search(float64):
+    case = OPEN["series_redundancy"]  # where a descent alone leaves three swarms in four short
+    swarms = hsia.solve(case.problem, KEY, swarms=32, steps=50).swarms
+    assert case.solved(case.vector(swarms.x)).mean() > 0.8
 
 
 @pytest.mark.parametrize("has_hessian", [True, False])

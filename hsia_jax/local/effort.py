@@ -35,6 +35,7 @@ _MOST = LOCAL_WORK / FEWEST_SWARMS
 _DIVE_VARIABLES, _DIVE_DISCRETE, _DIVE_EQUALITIES = 16, 8, 4
 _LEAST_REFRESHES = 50
 _MOST_NEIGHBOURS = 512
+_FEW_NEIGHBOURS = 4  # those of two variables
 _PATIENCE_FOR_PAIRS = 2  # moves, for each pair of items that can be rearranged
 _FEW_DISCRETE = 32  # up to this many, the walk has extra lanes for jumps and swaps
 
@@ -70,7 +71,9 @@ class Effort(NamedTuple):
             dive = dive._replace(work=jnp.maximum(factor * dive.work, least), patience=patience)
         if walk:
             walk = walk._replace(evaluations=factor * walk.evaluations)
-        if walk and self.iterations:  # each move is many runs of SQP, and outweighs a short search
+        # A move is several runs of SQP, and outweighs a short search. It is still worth its cost
+        # unless there are so few discrete variables that the swarm tries their combinations itself.
+        if walk and self.iterations and walk.neighbours <= _FEW_NEIGHBOURS:
             patience = jnp.round(walk.patience * jnp.minimum(factor, 1))
             walk = walk._replace(patience=jnp.maximum(patience, 1))
         return self._replace(dive=dive, walk=walk)
