@@ -3,6 +3,7 @@
 import ast
 import graphlib
 import importlib.util
+import inspect
 import re
 
 import hsia_jax
@@ -70,6 +71,14 @@ def test_only_one_package_knows_the_compiler():
     assert [module for module, text in outside.items() if INTERNALS.search(text)] == []
     seams = {module for module, text in outside.items() if PINS.search(text)}
     assert seams == {"hsia_jax.swarm.step", "hsia_jax.swarm.state"}
+
+
+def test_every_dataclass_has_a_signature():
+    """Early releases of Python 3.11 fail at the import of one that has none."""
+    modules = [importlib.import_module(name) for name in FILES if folder(name) != "__main__"]
+    classes = {c for m in modules for c in vars(m).values() if hasattr(c, "__dataclass_fields__")}
+    signatures = [inspect.signature(c) for c in classes if isinstance(c, type)]
+    assert len(signatures) > 10
 
 
 def test_every_public_name_is_in_the_reference():

@@ -102,6 +102,7 @@ def two(x, _):
         (lambda: hsia.pareto(Problem(Real(0, 1, shape=5), lambda x, _: x), KEY), "two to four"),
         (lambda: hsia.pareto(Problem(Real(0, 1), two, maximize=[True] * 3), KEY), "one for each"),
         (lambda: hsia.pareto(Problem(Real(0, 1), lambda x: x), KEY), r"f\(x, args\)"),
+        (lambda: hsia.pareto(Problem(Real(0, 1), two, lambda x: x), KEY), r"inequalities.*\(x\),"),
         (lambda: hsia.pareto(ARCS, KEY, 0.0, points=0), "points=1 or more"),
         (lambda: jax.grad(lambda a: hsia.pareto(ARCS, KEY, a).x["angle"][0])(0.0), "no derivative"),
     ],

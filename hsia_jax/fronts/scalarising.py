@@ -6,7 +6,6 @@ the front too. Being smooth, it needs no extra variable or constraint, and SQP c
 
 import dataclasses
 import functools
-import inspect
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +16,7 @@ from jax import Array
 from ..model.evaluation import Evaluation
 from ..model.problem import Function, Problem
 from ..model.pytree import PyTree, assign
-from ..model.tracing import NUMERIC
+from ..model.tracing import NUMERIC, check_signature
 
 MOST_OBJECTIVES = 4
 
@@ -63,10 +62,6 @@ class _WithoutTarget:
 
     def __post_init__(self) -> None:
         assign(self, __name__=getattr(self.function, "__name__", type(self.function).__name__))
-
-    @property
-    def __signature__(self) -> inspect.Signature:
-        return inspect.signature(self.function)
 
     def __call__(self, x: PyTree, args: tuple[PyTree, Array]) -> Any:
         return self.function(x, args[0])
@@ -125,6 +120,9 @@ def flags_for(maximize: Any, objective: PyTree) -> np.ndarray:
 
 def scalarised(problem: Problem) -> Problem:
     """Its `args` are a pair of the user's own and a packed `Target`."""
+    for role in ("objective", "inequalities", "equalities"):
+        if function := getattr(problem, role):
+            check_signature(role, function)
     leaves, structure = jax.tree.flatten(problem)
     copy = jax.tree.unflatten(structure, leaves)  # which skips the checks, and their warnings
     assign(copy, objective=_Scalarised(problem.objective, problem.maximize), maximize=False)

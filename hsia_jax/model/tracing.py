@@ -33,8 +33,8 @@ def call(role: str, function: Function | None, x: PyTree, args: PyTree) -> PyTre
     """Call one of the user's functions on traced values, and check what it returns."""
     if function is None:
         return None
-    name = f"The {role} function `{getattr(function, '__name__', type(function).__name__)}`"
-    _check_signature(name, function)
+    name = _described(role, function)
+    check_signature(role, function)
     try:
         # By default a GPU multiplies float32 matrices with only three digits.
         with jax.default_matmul_precision("highest"):
@@ -74,7 +74,11 @@ def with_ints_as_floats(attempt: Callable[[set[int]], T], numbers: Sequence[Any]
     return found
 
 
-def _check_signature(name: str, function: Callable[..., Any]) -> None:
+def _described(role: str, function: Function) -> str:
+    return f"The {role} function `{getattr(function, '__name__', type(function).__name__)}`"
+
+
+def check_signature(role: str, function: Function) -> None:
     try:
         signature = inspect.signature(function, follow_wrapped=False)
     except ValueError:  # some built-in functions have none
@@ -83,8 +87,8 @@ def _check_signature(name: str, function: Callable[..., Any]) -> None:
         signature.bind(None, None)
     except TypeError:
         raise TypeError(
-            f"{name} takes {signature}, but is called with two arguments. Define it as "
-            "f(x, args), even if it does not use `args`."
+            f"{_described(role, function)} takes {signature}, but is called with two arguments. "
+            "Define it as f(x, args), even if it does not use `args`."
         ) from None
 
 
