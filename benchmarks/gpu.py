@@ -75,7 +75,7 @@ def count(computations, name):
 
 def compiled_for(card, function, *batch):
     """A function of keys."""
-    sharding = jax.sharding.SingleDeviceSharding(card)
+    sharding = jax.sharding.make_single_device_sharding(card)
     keys = jax.ShapeDtypeStruct((*batch, 2), "uint32", sharding=sharding)
     return jax.jit(function).lower(keys).compile()
 

@@ -55,7 +55,8 @@ class Round(NamedTuple):
     def at(cls, rounds: tuple["Round", ...], number: Any) -> "Round":
         if len(rounds) == 1:
             return rounds[0]
-        columns = zip(zip(*rounds, strict=True), (jnp.int32, jnp.int32, float, float), strict=True)
+        kinds: tuple[Any, ...] = (jnp.int32, jnp.int32, float, float)
+        columns = zip(zip(*rounds, strict=True), kinds, strict=True)
         return cls(*(row_of(jnp.array(column, kind), number) for column, kind in columns))
 
 
