@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 GPU := $(shell nvidia-smi -L 2>/dev/null | grep -q GPU && echo ,cuda)
 BENCH := $(BIN)/python -m benchmarks
 
-.PHONY: run test test-slow bench bench-reliability bench-gpu clean
+.PHONY: run test test-short test-slow bench bench-reliability bench-gpu clean
 
 run: $(VENV)/base.done
 	$(BIN)/hsia paper
@@ -16,26 +16,33 @@ test: $(VENV)/test.done
 	$(BIN)/mypy
 	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist worksteal -m "not slow"
 
+test-short: $(VENV)/test.done
+	$(BIN)/mypy
+	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist worksteal tests/test_optimised.py tests/test_exhaustive.py tests/test_columns.py
+
 test-slow: $(VENV)/test.done
 	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist worksteal -m slow
 
 bench: $(VENV)/bench.done
+	$(BENCH).batches --write
 	$(BENCH).speed --write
 	$(BENCH).scaling --write
+	$(BENCH).reuse --write
+	$(BENCH).learning --write
 	$(BENCH).fronts --write
 
 bench-reliability: $(VENV)/bench.done
 	$(BENCH).reliability --write
-	$(BENCH).reliability --write --float32
-	$(BENCH).reliability --write --paper
-	$(BENCH).reliability --write --paper --float32
 	$(BENCH).held_out --write
+	$(BENCH).cutest --write
 	$(BENCH).resampling --write
 	$(BENCH).sizes --write
 	$(BENCH).black_box --write
+	$(BENCH).few_evaluations --write
 	$(BENCH).scipy_tests --write
 	$(BENCH).ablation --write
 	$(BENCH).local_solvers --write
+	$(BENCH).work --write
 
 # The CUDA plugin gets an environment of its own, because it complains wherever there is no card.
 bench-gpu: $(VENV)-cuda/plugin.done

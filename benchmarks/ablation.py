@@ -8,9 +8,9 @@ import jax
 import numpy as np
 
 import hsia_jax as hsia
-from hsia_jax.local.effort import effort_for
-from hsia_jax.model.pytree import register
-from hsia_jax.solver import budget
+from hsia_jax.budget import swarms as budget
+from hsia_jax.budget.effort import effort_for
+from hsia_jax.pytree import register
 
 from .cases import OPEN, PAPER, families
 from .cases.case import Case, namespace

@@ -80,6 +80,24 @@ def open_case(name):
     return _calls(OPEN[name].problem, 6)
 
 
+def rugged(name):
+    """How many of 20 keys solve it stands in place of the digest."""
+    import jax
+
+    import hsia_jax as hsia
+
+    from .cases.rugged import RUGGED, TARGETS
+
+    jax.config.update("jax_enable_x64", True)
+    seconds, solved = [], 0
+    for seed in range(20):
+        began = time.process_time()
+        result = hsia.solve(RUGGED[name], jax.random.key(seed))
+        solved += bool(result.feasible & (result.objective <= TARGETS[name]))
+        seconds.append(time.process_time() - began)
+    return seconds[0], sum(seconds[1:]) / 19, solved
+
+
 def example(name):
     """A commit that lacks `Evaluation` gets the model as two functions."""
     import hsia_jax as hsia
@@ -113,7 +131,9 @@ def _side_by_side(folder, measure, argument):
     ]
     ours, theirs = (json.loads(worker.communicate()[0]) for worker in workers)
     times = [f"{a:.3g} / {b:.3g} = {a / b:.3f}" for a, b in zip(ours[:2], theirs[:2], strict=True)]
-    return [f"{measure.__name__}: {argument}", *times, "yes" if ours[2] == theirs[2] else "no"]
+    same = "yes" if ours[2] == theirs[2] else "no"
+    outcome = f"{ours[2]} / {theirs[2]}" if measure is rugged else same
+    return [f"{measure.__name__}: {argument}", *times, outcome]
 
 
 def main():
@@ -134,6 +154,7 @@ def main():
         "examples": (example, ("reactor", "tower")),
         "success": (time_per_success, PAPER),
         "open": (open_case, OPEN),
+        "rugged": (rugged, ("planetary", "nine_gears", "exact_load")),
     }
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.check_output(["git", "archive", options.commit, "hsia_jax"], cwd=ROOT)
@@ -143,7 +164,8 @@ def main():
             rows = [_side_by_side(folder, measure, argument) for argument in arguments]
             means = (geometric_mean(float(row[i].split()[-1]) for row in rows) for i in (1, 2))
             rows.append(["**geometric mean**", *(f"**{mean:.2f}**" for mean in means), ""])
-            header = [f"seconds, here / {options.commit}", "first call", "warm call", "same bits"]
+            last = "keys of 20 that solve it" if measure is rugged else "same bits"
+            header = [f"seconds, here / {options.commit}", "first call", "warm call", last]
             publish(suite, header, rows, write=False)
 
 

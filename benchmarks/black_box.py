@@ -6,8 +6,8 @@ from scipy.optimize import NonlinearConstraint
 from hsia_jax.scipy import particle_swarm
 
 from .cases import OPEN
-from .common import parser, progress, publish, timed
-from .reliability import EVALUATIONS, scipy
+from .common import parser, progress, publish
+from .reliability import EVALUATIONS, scipy, summary
 
 SEEDS = 3
 _POLISH_RESERVE = 5500
@@ -29,19 +29,16 @@ def ours(case, seed):
 
 
 def main():
-    options = parser(__doc__).parse_args()
-    rows, counts = [], []
+    write, mine, theirs = parser(__doc__).parse_args().write, {}, {}
     for name, case in OPEN.items():
-        times, runs = zip(*(timed(ours, case, seed) for seed in range(SEEDS)), strict=True)
-        solved, points = np.array(runs).T
-        counts.append([solved.sum(), scipy(case, SEEDS)[0]])
-        rows.append([name, *(f"{count}/{SEEDS}" for count in counts[-1]), f"{points.max():,}"])
-        progress(*rows[-1], np.median(times))
-    every_time = np.sum(np.array(counts) == SEEDS, 0)
-    rows.append(["**every seed**", *(f"{count} of {len(OPEN)}" for count in every_time), ""])
-    publish(
-        "black box", ["case", "`particle_swarm`", "SciPy", "our most points"], rows, options.write
-    )
+        solved, points = np.array([ours(case, seed) for seed in range(SEEDS)]).T
+        if points.max() > EVALUATIONS:
+            raise AssertionError(f"{name} took {points.max()} evaluations")
+        mine[name], theirs[name] = solved.sum(), scipy(case, SEEDS)[0]
+        progress(name, mine[name], theirs[name], points.max())
+    solvers = {"`particle_swarm`": mine, "SciPy": theirs}
+    rows = [[name, *summary(solved, SEEDS, SEEDS)] for name, solved in solvers.items()]
+    publish("black box", ["", f"solved with all {SEEDS} seeds", "missed"], rows, write)
 
 
 if __name__ == "__main__":

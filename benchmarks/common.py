@@ -44,15 +44,6 @@ def least_times(*functions, repeats=5):
     return least_of_rounds([lambda f=f: timed(f)[0] for f in functions], repeats)
 
 
-def _is_oldest(text):
-    """Speed is recorded for the oldest JAX that is supported, and for a newer one."""
-    return "JAX 0.10" in text
-
-
-def on_oldest_jax():
-    return _is_oldest(_machine())
-
-
 def _machine():
     import jax
 
@@ -64,38 +55,17 @@ def _machine():
     return f"JAX {jax.__version__}, Python {platform.python_version()}, {hardware}"
 
 
-def publish(name, header, rows, write, page="benchmarks.md", machines=None):
+def publish(name, header, rows, write, page="benchmarks.md"):
     """Print a table. With `write`, also put it between the page's two markers of that name."""
     lines = [
         "| " + " | ".join(map(str, row)) + " |" for row in (header, ["---"] * len(header), *rows)
     ]
-    text = "\n".join([*lines, "", *(machines or [f"*{_machine()}.*"])])
+    text = "\n".join([*lines, "", f"*{_machine()}.*"])
     print(text, end="\n\n", flush=True)
     if write:
         marker, path = f"<!-- {name} -->\n", DOCS / page
         before, _, after = path.read_text().split(marker)
         path.write_text(f"{before}{marker}{text}\n{marker}{after}")
-
-
-def publish_by_version(name, header, rows, write):
-    """`publish` columns for this version of JAX, beside those that the page has for the other."""
-    machine = f"*{_machine()}.*"
-    version = re.search(r"JAX \d+\.\d+", machine)[0]
-    titles = [f"{title}, {version}" if title else version for title in header[1:]]
-    columns = {title: {row[0]: row[i] for row in rows} for i, title in enumerate(titles, 1)}
-
-    def is_other(text):
-        return "JAX" in text and _is_oldest(text) != _is_oldest(machine)
-
-    lines = (DOCS / "benchmarks.md").read_text().split(f"<!-- {name} -->\n")[1].splitlines()
-    stored = [line[2:-2].split(" | ") for line in lines if line.startswith("|")]
-    for title, *cells in zip(*stored, strict=True):
-        if is_other(title):
-            columns[title] = {row[0]: cell for row, cell in zip(stored[1:], cells, strict=True)}
-    machines = sorted([machine, *(line for line in lines if line[:1] == "*" and is_other(line))])
-    order = sorted(columns, key=lambda title: not _is_oldest(title))
-    merged = [[row[0], *(columns[title].get(row[0], "") for title in order)] for row in rows]
-    publish(name, [header[0], *order], merged, write, machines=machines)
 
 
 def progress(*words):

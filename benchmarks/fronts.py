@@ -17,7 +17,7 @@ from pymoo.indicators.hv import HV  # noqa: E402
 from pymoo.optimize import minimize  # noqa: E402
 
 import hsia_jax as hsia  # noqa: E402
-from hsia_jax.model.space import Space  # noqa: E402
+from hsia_jax.variables.space import Space  # noqa: E402
 
 from .cases import fronts  # noqa: E402
 

@@ -17,7 +17,7 @@ import hsia_jax as hsia
 from hsia_jax.problems import pressure_vessel
 
 from .cases import OPEN, families
-from .common import parser, progress, publish_by_version
+from .common import parser, progress, publish
 from .gpu_forms import as_on_a_gpu, conditions_read
 
 SWARMS, STEPS = 65_536, 137  # an unusual number of steps, by which their loop is recognised
@@ -117,12 +117,12 @@ def main():
     methods = {"`Classic(32, max_tries=4)`": hsia.Classic(32, 4), "`Adaptive()`": hsia.Adaptive()}
     rows = [[name, *one_step(method, card)] for name, method in methods.items()]
     header = ["one step", "launches", "reads", "bytes a swarm"]
-    publish_by_version("gpu step", header, rows, options.write)
+    publish("gpu step", header, rows, options.write)
     rows = []
     for name, problem, args in problems():
         rows.append([name, *whole_solve(problem, args, card)])
         progress(*rows[-1])
-    publish_by_version("gpu solve", ["default solve", "reads", "bytes"], rows, options.write)
+    publish("gpu solve", ["default solve", "reads", "bytes"], rows, options.write)
 
 
 if __name__ == "__main__":

@@ -8,11 +8,12 @@ import qpax
 import slsqp_jax
 
 from hsia_jax.execution.designs import map_designs
-from hsia_jax.local.projection import project
-from hsia_jax.local.sqp import Goal, solve_reals
 from hsia_jax.model.batch import Batch
 from hsia_jax.model.instance import Instance
 from hsia_jax.model.model import Model
+from hsia_jax.nlp.projection import project
+from hsia_jax.nlp.solve import solve_reals
+from hsia_jax.nlp.sqp import Goal
 
 from .cases import PAPER
 from .common import least_times, parser, progress, publish, timed

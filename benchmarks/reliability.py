@@ -1,4 +1,4 @@
-"""Default settings on the open cases, beside SciPy's differential evolution; or on the paper's."""
+"""Default settings on the open cases, beside SciPy's differential evolution, and on the paper's."""
 
 import jax
 import numpy as np
@@ -14,7 +14,7 @@ SCIPY_SEEDS = 5
 
 
 def ours(case, keys):
-    """Solved, feasible, the first call's seconds and the median of the later ones."""
+    """The keys that solve it, the first call's seconds and the median of the later ones."""
     times, results = zip(
         *(timed(hsia.solve, case.problem, jax.random.key(k)) for k in range(keys)), strict=True
     )
@@ -23,7 +23,7 @@ def ours(case, keys):
     if np.any(claimed & ~case.feasible(vectors)):
         raise AssertionError("a design was called feasible, and is not in float64")
     jax.clear_caches()
-    return np.sum(claimed & case.solved(vectors)), np.sum(claimed), times[0], np.median(times[1:])
+    return np.sum(claimed & case.solved(vectors)), times[0], np.median(times[1:])
 
 
 def scipy(case, seeds=SCIPY_SEEDS):
@@ -35,40 +35,33 @@ def scipy(case, seeds=SCIPY_SEEDS):
     return sum(case.solved(result.x) for result in results), np.median(times)
 
 
-def main():
-    options = parser(__doc__)
-    options.add_argument("--float32", action="store_true")
-    options.add_argument("--paper", action="store_true")
-    options = options.parse_args()
-    jax.config.update("jax_enable_x64", not options.float32)
-    cases, keys = (PAPER, 100) if options.paper else (OPEN, 10)
-    compared = not (options.paper or options.float32)
+def summary(solved, runs, needed):
+    """How many cases are solved in enough runs, and the others by name if they are few."""
+    missed = [f"{name} ({count} of {runs})" for name, count in solved.items() if count < needed]
+    return [f"{len(solved) - len(missed)} of {len(solved)}", ", ".join(missed) * (len(missed) < 4)]
 
-    rows, figures = [], []
-    for name, case in cases.items():
-        figures.append(ours(case, keys) + (scipy(case) if compared else ()))
-        solved, feasible, first, warm, *theirs = figures[-1]
-        rows.append([name, f"{solved}/{keys}", f"{feasible}/{keys}", f"{first:.1f}", f"{warm:.2f}"])
-        rows[-1] += [f"{theirs[0]}/{SCIPY_SEEDS}", f"{theirs[1]:.2f}"] if compared else []
-        progress(*rows[-1])
-    solved, feasible, first, warm, *theirs = np.array(figures).T
-    rows.append(["**all, or median**", f"{np.sum(solved >= 0.9 * keys)} of {len(cases)}"])
-    rows[-1] += [
-        f"{feasible.sum():.0f}/{keys * len(cases)}",
-        f"{np.median(first):.1f}",
-        f"{np.median(warm):.2f}",
-    ]
-    header = ["case", "solved", "feasible", "first call, s", "warm call, s"]
-    if compared:
-        rows[-1] += [
-            f"{np.sum(theirs[0] == SCIPY_SEEDS)} of {len(cases)}",
-            f"{np.median(theirs[1]):.2f}",
-        ]
-        header += ["SciPy solved", "SciPy, s"]
-    else:  # times mean something only beside SciPy's
-        header, rows = header[:3], [row[:3] for row in rows]
-    name = f"{'paper' if options.paper else 'open'} float{32 if options.float32 else 64}"
-    publish(name, header, rows, options.write)
+
+def _row(title, figures, runs, needed):
+    solved = {name: count for name, (count, *_) in figures.items()}
+    seconds = np.median([times for _, *times in figures.values()], 0)
+    share = f"{sum(solved.values())} of {runs * len(solved)}"
+    cases, missed = summary(solved, runs, needed)
+    progress(title, figures)
+    return [title, cases, share, *(f"{time:.2g}" for time in seconds), missed]
+
+
+def main():
+    write, rows = parser(__doc__).parse_args().write, []
+    for title, cases, keys in (("the open cases", OPEN, 10), ("the paper's", PAPER, 100)):
+        for bits in (64, 32):
+            jax.config.update("jax_enable_x64", bits == 64)
+            figures = {name: ours(case, keys) for name, case in cases.items()}
+            rows.append(_row(f"{title}, float{bits}", figures, keys, 0.9 * keys))
+    figures = {name: scipy(case) for name, case in OPEN.items()}
+    figures = {name: (count, time, time) for name, (count, time) in figures.items()}
+    rows.insert(2, _row("the open cases, SciPy's DE", figures, SCIPY_SEEDS, SCIPY_SEEDS))
+    header = ["", "cases solved", "runs that succeed", "first call, s", "warm call, s", "missed"]
+    publish("reliability", header, rows, write)
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ from .common import (
     least_times,
     parser,
     progress,
-    publish_by_version,
+    publish,
     timed,
     use_cores,
 )
@@ -137,7 +137,7 @@ def _first_calls():
         }
         calls = [partial(call, name) for call in settings.values() for name in _PAPER]
         seconds = iter(least_of_rounds(calls, 2))
-    return [[setting, ", ".join(f"{next(seconds):.1f}" for _ in _PAPER)] for setting in settings]
+    return [[setting, *(f"{next(seconds):.1f}" for _ in _PAPER)] for setting in settings]
 
 
 def main():
@@ -159,10 +159,8 @@ def main():
         ["the same, as `vmap` over 2,048 keys with 4 swarms each", _gain_of_two_cores(large_vmap)],
         ["1,000,000 swarms of the spring, 50 steps, two cores", _apart(million_swarms, cores=2)],
     ]
-    publish_by_version("scaling", ["measure", ""], rows, options.write)
-    publish_by_version(
-        "first call", [f"seconds: {', '.join(_PAPER)}", ""], _first_calls(), options.write
-    )
+    publish("scaling", ["measure", "result"], rows, options.write)
+    publish("first call", ["seconds", *_PAPER], _first_calls(), options.write)
 
 
 if __name__ == "__main__":

@@ -82,7 +82,10 @@ def default_call(options):
     """`vmap(solve)` with no settings, taking turns with SciPy's best rung on each case."""
     rows, ratios = [], []
     for name, case in PAPER.items():
-        solve_all = jax.vmap(functools.partial(hsia.solve, case.problem))
+        # A scan ignores its key, so without data of their own the instances would share one.
+        args = {"reduction": np.full(_KEYS, 6.931)} if name == "gear_train" else None
+        solve_each = jax.vmap(functools.partial(hsia.solve, case.problem))
+        solve_all = functools.partial(lambda solve, args, keys: solve(keys, args), solve_each, args)
         batches = jax.random.split(jax.random.key(0), (_BATCHES, _KEYS))
         common.timed(solve_all, batches[0])
         runs = [common.timed(solve_all, keys) for keys in batches[::2]]
@@ -101,7 +104,7 @@ def default_call(options):
         jax.clear_caches()
     rows.append(["**geometric mean**", f"**1 / {geometric_mean(ratios):.0f}**", ""])
     header = ["case", "ms, ours / SciPy", "optimal"]
-    common.publish_by_version("default call", header, rows, options.write)
+    common.publish("default call", header, rows, options.write)
 
 
 def time_per_success(options):
@@ -120,8 +123,8 @@ def time_per_success(options):
         ratio = f"{'> ' * any(never)}{geometric_mean(seconds) / ours:,.1f}"
         rows.append([name, _figures(seconds, never), ratio, f"{np.median(cold):.2f}"])
     header = ["solver", "ms per success", "times ours", "cold call, s"]
-    common.publish_by_version("success", header, rows, options.write)
-    if options.write and common.on_oldest_jax():
+    common.publish("success", header, rows, options.write)
+    if options.write:
         chart(times)
 
 
@@ -148,7 +151,7 @@ def throughput(options):
         for name, time, run in zip(["`Classic`", "evosax PSO"], times, [ours, theirs], strict=True)
     ]
     header = ["solver", "ns a move", "swarms at the optimum"]
-    common.publish_by_version("throughput", header, rows, options.write)
+    common.publish("throughput", header, rows, options.write)
 
 
 def main():

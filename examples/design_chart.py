@@ -12,7 +12,7 @@ def main(cases=10_000, picture="design_chart.png"):
     loads = jnp.linspace(800.0, 1400.0, cases)
 
     def design(load):
-        return hsia.solve(coil_spring, jax.random.key(0), {"load": load}, swarms=12, steps=300)
+        return hsia.solve(coil_spring, jax.random.key(0), {"load": load})
 
     results = jax.vmap(design)(loads)
     print(results)

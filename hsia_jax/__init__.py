@@ -3,13 +3,12 @@
 import importlib
 from types import ModuleType
 
+from .analysis.alternatives import alternatives
+from .analysis.conflicts import Conflicts, conflicts
 from .blackbox.ask_tell import AskTell
 from .fronts.pareto import pareto
-from .model.arrangements import Permutation, Subset
-from .model.catalogues import Choice, Discrete
 from .model.evaluation import Evaluation
 from .model.problem import Problem
-from .model.variables import Binary, Integer, Real
 from .results.front import Front
 from .results.result import Result
 from .results.status import Status
@@ -19,6 +18,9 @@ from .solver.solve import solve
 from .solver.state import State, finish, init, step
 from .swarm.adaptive import Adaptive
 from .swarm.classic import Classic
+from .variables.arrangements import Permutation, Subset
+from .variables.catalogues import Choice, Discrete
+from .variables.ranges import Binary, Integer, Real
 from .version import __version__
 
 __all__ = [
@@ -27,6 +29,7 @@ __all__ = [
     "Binary",
     "Choice",
     "Classic",
+    "Conflicts",
     "Discrete",
     "Evaluation",
     "Experiment",
@@ -40,6 +43,8 @@ __all__ = [
     "Status",
     "Subset",
     "__version__",
+    "alternatives",
+    "conflicts",
     "experiment",
     "finish",
     "init",

@@ -9,6 +9,7 @@ from pathlib import Path
 import chex
 import jax
 import numpy as np
+import pytest
 
 ROOT = Path(__file__).parents[1]
 KEY = np.array([0, 1], np.uint32)
@@ -53,3 +54,8 @@ def spring_limits(x):
     wahl = (4 * big / d - 1) / (4 * big / d - 4) + 0.615 * d / big
     stiffness = 11.5e6 * d**4 / (8 * n * big**3)
     return np.array([8000 * wahl * big / (math.pi * d**3) - 189000, 1.25 - 700 / stiffness])
+
+
+def case(value, name, slow):
+    """One case of a parametrised test, marked as slow if its name is among those."""
+    return pytest.param(value, id=name, marks=[pytest.mark.slow] * (name in slow))

@@ -12,8 +12,8 @@ from scipy import stats
 import hsia_jax as hsia
 from benchmarks.cases import arrangements
 from hsia_jax import Integer, Permutation, Problem, Real, Subset
-from hsia_jax.local.neighbours import rearrangements
-from hsia_jax.model.rearranging import Kind
+from hsia_jax.variables.rearranging import Kind
+from hsia_jax.walk.neighbours import rearrangements
 
 from .helpers import KEY
 
@@ -89,6 +89,7 @@ def test_ask_tell():
     assert search.result().to_dict()["x"] == {"order": [5, 4, 3, 2, 1, 0], "pick": ["a", "b"]}
 
 
+@pytest.mark.slow
 def test_the_best_assets_and_the_gradient_of_their_variance():
     problem, instance = arrangements.best_assets(12, 3)
     covariance, least = instance(0)

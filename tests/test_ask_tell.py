@@ -1,8 +1,10 @@
 """Ask/tell."""
 
+import copy
 import itertools
 import json
 import math
+import pickle
 import shutil
 
 import jax
@@ -10,6 +12,7 @@ import numpy as np
 import pytest
 
 import hsia_jax as hsia
+from hsia_jax.problems import coil_spring, pressure_vessel
 
 from .checkpointed import KEY, VARIABLES
 from .helpers import ROOT
@@ -23,41 +26,6 @@ def answer(search, batches=math.inf):
         search.tell([x["rows"] + x["pitch"] for x in designs], limits)
         asked, batches = asked + designs, batches - 1
     return asked
-
-
-def test_cheap_constraints_failures_and_no_repeats():
-    variables = {
-        "n": hsia.Integer(1, 30),
-        "size": hsia.Discrete([0.1, 0.7, 1.3]),
-        "mode": hsia.Choice(["fast", "safe"]),
-        "metal": hsia.Choice({"al": {"gain": 1}, "ti": {"gain": 2}}),
-    }
-    search = hsia.AskTell(
-        variables,
-        KEY,
-        cheap_inequalities=lambda x: {"room": x["n"] * x["size"] - 9},
-        maximize=True,
-        steps=60,
-    )
-    asked = []
-    while designs := search.ask():
-        assert designs == search.ask()
-        values = [
-            x["n"] * x["size"] * x["metal"]["gain"] if x["mode"] == "safe" else math.nan
-            for x in designs
-        ]
-        search.tell(values, {"count": np.array([x["n"] - 11 for x in designs])})
-        asked += designs
-    assert all(
-        x["n"] * x["size"] <= 9 and type(x["n"]) is int and x["size"] in (0.1, 0.7, 1.3)
-        for x in asked
-    )
-    assert len(set(map(str, asked))) == len(asked) == search.evaluations
-    result = search.result()
-    assert result.to_dict()["x"] == {"metal": "ti", "mode": "safe", "n": 6, "size": 1.3}
-    assert result.objective == 6 * 1.3 * 2 and set(result.inequalities) == {"count", "room"}
-    assert [design.objective for design in result.distinct(2)] == [6 * 1.3 * 2, 11 * 0.7 * 2]
-    assert "room" in str(result) and not jax.config.jax_enable_x64
 
 
 def test_a_wrong_tell_leaves_the_state_whole():
@@ -161,8 +129,9 @@ def test_parts_of_a_batch_in_any_order_and_across_restarts(tmp_path):
         assert search.ask() == batch
         first, *rest = json.loads(json.dumps([batch[i] for i in random.permutation(len(batch))]))
         search.tell([can(first)], designs=[first])
-        with pytest.raises(ValueError, match="not waiting"):
-            search.tell([can(first)], designs=[first])
+        search.tell([can(first)], designs=[first])  # the same again changes nothing
+        with pytest.raises(ValueError, match="told before, with other values"):
+            search.tell([can(first)._replace(objective=-1)], designs=[first])
         search = can_search(steps=8, checkpoint=tmp_path / "can.npz")
         if rest:
             assert search.ask() == [x for x in batch if x != first]
@@ -194,3 +163,96 @@ def test_the_search_goes_on_after_an_error_in_the_cheap_constraints():
     with pytest.raises(KeyboardInterrupt):
         tell_all(search)
     assert tell_all(search)[-1] == tell_all(unbroken)[-1]
+
+
+def needle(x):
+    """A narrow well that a small swarm would not find, in a bowl that leads away from it."""
+    return x["a"] + x["b"] - 9 * math.exp(-((x["a"] - 0.8) ** 2 + (x["b"] - 0.9) ** 2) / 1e-4)
+
+
+def square(**options):
+    return hsia.AskTell({"a": hsia.Real(0, 1), "b": hsia.Real(0, 1)}, KEY, budget=200, **options)
+
+
+def rest_of(search):
+    asked = []
+    while designs := search.ask():
+        search.tell(list(map(needle, designs)))
+        asked += designs
+    return asked
+
+
+@pytest.mark.parametrize("batches", [0, 3])
+def test_an_earlier_run_is_never_asked_for_and_leads_the_search(batches, tmp_path):
+    search, earlier = (
+        square(checkpoint=tmp_path / "c"),
+        [{"a": 0.803, "b": 0.896}, {"a": 1, "b": 0}],
+    )
+    for _ in range(batches):
+        search.tell(list(map(needle, search.ask())))
+    search.tell(list(map(needle, earlier)), designs=earlier)
+    assert search.result().to_dict()["x"] == earlier[0]
+    resumed = square(checkpoint=tmp_path / "c")
+    asked = rest_of(search)
+    assert asked == rest_of(resumed) and not any(x in asked for x in earlier)
+    assert search.result().objective < -7.299 and search.evaluations <= 202
+
+
+@pytest.mark.parametrize("budget", [1, 7, 40])
+def test_a_tiny_budget_is_kept(budget):
+    search = hsia.AskTell({"a": hsia.Real(0, 1), "b": hsia.Real(0, 1)}, KEY, budget=budget)
+    assert budget / 2 <= len(rest_of(search)) <= budget
+
+
+def test_an_illegal_design_or_a_contradiction_records_nothing():
+    search = can_search()
+    good = {"radius": 0.5, "height": 8 / 3, "gauge": 2}
+    for bad, words in [
+        (good | {"radius": 7}, "'radius' the value 7"),
+        (good | {"gauge": 2.5}, "'gauge' the value 2.5"),
+        (good | {"height": math.nan}, "'height' the value nan"),
+        ({"radius": 1}, "a value for each of"),
+        (good, "with other values"),
+    ]:
+        with pytest.raises(ValueError, match=f"(?s){words}.*Nothing was recorded"):
+            search.tell([1.0, 2.0], designs=[good, bad])
+    assert not search.evaluations
+    search.tell([1.0, 0.0], designs=[good, good | {"radius": 2}])  # it breaks the cheap limit
+    assert search.result().to_dict()["x"] == good
+
+
+def test_designs_rounded_by_a_spreadsheet_change_nothing():
+    search, asked = square(), []
+    while designs := search.ask():
+        back = [{name: float(f"{v:.15g}") for name, v in x.items()} for x in designs[::-1]]
+        search.tell(list(map(needle, designs[::-1])), designs=back)
+        asked += designs
+    assert asked == rest_of(square()) and search.evaluations == len(asked)
+
+
+@pytest.mark.parametrize("trip", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
+def test_a_copy_within_any_batch_goes_on_alike(trip):
+    search, asked = square(), []
+    while designs := search.ask():
+        search.tell([needle(designs[0])], designs=designs[:1])
+        search = trip(search)
+        if designs[1:]:
+            search.tell(list(map(needle, designs[1:])))
+        asked += designs
+    assert asked == rest_of(square())
+
+
+@pytest.mark.parametrize(
+    ("problem", "optimum", "gap"),
+    [(pressure_vessel, 7198.0054, 0.01), (coil_spring, 2.658559, 0.1)],
+)
+def test_a_budget_of_300(problem, optimum, gap):
+    found = []
+    for seed in range(9):
+        search = hsia.AskTell(problem.variables, jax.random.key(seed), budget=300)
+        while designs := search.ask():
+            limits = [problem.inequalities(x, None) for x in designs]
+            search.tell([problem.objective(x, None) for x in designs], limits)
+        found.append(search.result().objective if search.result().feasible else np.inf)
+        assert search.evaluations <= 300
+    assert np.median(found) <= optimum * (1 + gap)

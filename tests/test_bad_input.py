@@ -21,7 +21,7 @@ PLAIN = Problem({"width": Real(0, 1), "count": Integer(1, 5)}, lambda x, args: s
     [
         (Real(3, 1), "reversed.*Swap"),
         (Real([0, 3], [1, 2]), "reversed"),
-        (Real(0, math.inf), r"finite.*Real\(0, 1e20\)"),
+        (Integer(0, math.inf), "finite"),
         (Real(math.nan, 1), "finite"),
         (Real(None, 1), "finite"),
         (Real("a", 1), "must be numbers"),

@@ -1,6 +1,7 @@
 """The command line."""
 
 import json
+import os
 
 import jax
 import pytest
@@ -42,9 +43,12 @@ def test_paper(hsia):
         ["7197.9", "7198.005"],
         ["2.659", "2.658559"],
     ]
-    assert text.count("(16, 19, 49, 43)") == 2 and [row[-4] for row in rows[-3:]] == ["2/2"] * 3
+    assert text.count("(16, 19, 49, 43)") == 2
+    assert [(row[-8], row[-4]) for row in rows[-5:-2]] == [("2/2", "2/2")] * 3
+    assert text.count("by trying every design") == 1 and "every design of gear_train" in text
 
 
+@pytest.mark.slow
 def test_module_with_a_cache_a_checkpoint_and_a_plot(tmp_path):
     (tmp_path / "model.py").write_text(MODEL)
     line = "solve model.py:shelf --json --arg least=4.5 --method classic --swarms 2 --steps 9 "
@@ -98,3 +102,30 @@ def test_bad_input_exits_with_two(hsia, line, words):
 def test_every_flag_has_help():
     (commands,) = cli._parser()._subparsers._group_actions
     assert all(flag.help for command in commands.choices.values() for flag in command._actions)
+
+
+@pytest.mark.parametrize("fault", [lambda *_, **__: [][0], lambda *_, **__: int("x")])
+def test_an_internal_error_is_not_called_bad_input(hsia, monkeypatch, fault):
+    monkeypatch.setattr(cli.solve, "run", fault)
+    code, _, error = hsia("solve coil_spring")
+    assert code == 70 and "Traceback" in error and "internal error" in error
+
+
+def test_the_cache_keeps_the_programs_used_last(tmp_path, monkeypatch):
+    monkeypatch.setattr(cli, "_CACHE_BYTES", 250)
+    for age, name in enumerate(["a-cache", "b-cache", "c-cache", "notes"]):
+        (tmp_path / name).write_bytes(bytes(100))
+        os.utime(tmp_path / name, (1000 - age, 1000 - age))
+    cli._trim(tmp_path)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["a-cache", "b-cache", "notes"]
+
+
+def test_alternatives_are_a_table(hsia):
+    code, text, _ = hsia("solve model.py:shelf --arg least=7 --alternatives 2")
+    assert code == 0 and [line.split()[-1] for line in text.splitlines()[-3:]] == ["n", "7", "8"]
+
+
+def test_conflicts_follow_an_infeasible_result(hsia):
+    code, text, _ = hsia("solve model.py:shelf --arg least=20 --conflicts --json")
+    assert code == 1
+    assert json.loads(text)["conflicts"] == {"minimal": ["enough"], "relaxation": {"enough": 11}}

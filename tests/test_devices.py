@@ -40,6 +40,7 @@ print(len(swarms.objective.sharding.device_set))
 """
 
 
+@pytest.mark.slow
 def test_swarms_and_instances_over_a_mesh_that_does_not_divide_them():
     assert python("-c", MESH).stdout.strip() == "4"
 

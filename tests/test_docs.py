@@ -14,9 +14,10 @@ from matplotlib import pyplot
 
 import hsia_jax
 
-from .helpers import ROOT
+from .helpers import ROOT, case
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SLOW = {"batches.md", "experiments.md", "gradients.md", "pareto.md"}
 BLOCK = re.compile(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", re.S)
 NUMBER = re.compile(r"-?\d[\d.]*(?:e[-+]?\d+)?")
 
@@ -26,7 +27,7 @@ def words_and_numbers(text):
     return NUMBER.sub("#", text).split(), [float(number) for number in NUMBER.findall(text)]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [case(page, page.name, SLOW) for page in PAGES])
 def test_page(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     text, namespace = page.read_text(), {}
@@ -42,6 +43,7 @@ def test_page(page, tmp_path, monkeypatch, capsys):
         assert (page.parent / link).exists(), link
 
 
+@pytest.mark.slow
 def test_docstrings():
     names = [found.name for found in pkgutil.walk_packages(hsia_jax.__path__, "hsia_jax.")]
     outcomes = [doctest.testmod(importlib.import_module(name)) for name in names]

@@ -13,7 +13,7 @@ import pytest
 
 import hsia_jax as hsia
 from hsia_jax import Evaluation, Integer, Problem, Real
-from hsia_jax.model.snapshot import Snapshot
+from hsia_jax.model.snapshot import snapshot
 from hsia_jax.problems import pressure_vessel as vessel
 
 from .helpers import KEY, SMALL, assert_same_bits, instance
@@ -63,6 +63,7 @@ def test_classic_takes_the_same_steps_in_either_form():
 
 
 @pytest.mark.parametrize("method", [hsia.Adaptive(8), hsia.Classic(8, 3)])
+@pytest.mark.slow
 def test_a_callback_is_called_once_for_each_counted_evaluation(method):
     calls = []
 
@@ -80,6 +81,7 @@ def test_a_callback_is_called_once_for_each_counted_evaluation(method):
     assert result.feasible and result.outputs == 3 * result.x[0]
 
 
+@pytest.mark.slow
 def test_moves_are_redrawn_only_before_a_costly_objective():
     def costly(x, _):
         return jax.lax.fori_loop(0, 200, lambda _, y: jnp.sin(y) + x.sum(), 0.0)
@@ -167,7 +169,7 @@ def test_snapshots_see_into_objects_that_cannot_be_pickled(tmp_path):
         site = Site(
             {"log": log, "table": pd.DataFrame({"a": [1.0]}), "j": jnp.ones(2)}, lambda x: x
         )
-        before = Snapshot(site)
-        assert Snapshot(site) == before
+        before = snapshot(site)
+        assert snapshot(site) == before
         site.loads["table"].loc[0, "a"] = 2.0
-        assert Snapshot(site) != before
+        assert snapshot(site) != before

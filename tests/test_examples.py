@@ -8,6 +8,7 @@ import pytest
 from matplotlib import pyplot
 
 from examples import (
+    decision_focused,
     design_chart,
     laminate,
     learn_discrete_choice,
@@ -33,6 +34,7 @@ def test_design_chart(picture):
     assert results.objective[1] == pytest.approx(2.658559, 1e-5)  # at the paper's load
 
 
+@pytest.mark.slow
 def test_trade_off_against_a_grid(picture):
     front = trade_off.main(picture).to_columns()
     metals = {
@@ -48,6 +50,7 @@ def test_trade_off_against_a_grid(picture):
     assert set(front["metal"]) == set(trade_off.METALS)
 
 
+@pytest.mark.slow
 def test_laminate_against_enumeration():
     stacks = np.array(list(set(itertools.permutations(laminate.PLIES))))
     orders = np.argsort(np.argsort(stacks, 1, stable=True), 1)
@@ -58,6 +61,7 @@ def test_laminate_against_enumeration():
     assert result.feasible and result.objective == pytest.approx(float(loads.max()), 1e-5)
 
 
+@pytest.mark.slow
 def test_truss_against_enumeration():
     """The bracket is statically determinate, so its forces do not depend on the sections."""
     forces = np.linalg.solve(truss.STRETCH.T, -40e3 * np.eye(6)[5])
@@ -71,6 +75,7 @@ def test_truss_against_enumeration():
     assert truss.main(steps=100).objective == pytest.approx(lightest, 1e-5)
 
 
+@pytest.mark.slow
 def test_tower_against_equilibrium():
     result = tower.main(swarms=2, steps=30)
     area, stress = np.float64(result.x["areas"])[tower.GROUP_OF_BAR], result.outputs["stress"]
@@ -80,6 +85,7 @@ def test_tower_against_equilibrium():
     assert 385.5 < result.objective < 420  # the best that is known is 385.54
 
 
+@pytest.mark.slow
 def test_reactor_against_its_closed_form():
     def costs(catalyst, temperature, hours):
         forming, spoiling = reactor.rates({"catalyst": catalyst, "temperature": temperature})
@@ -101,6 +107,7 @@ def test_method_sweep():
     assert rates.shape == (3, 4) and rates.max() > rates.min() + 0.1
 
 
+@pytest.mark.slow
 def test_training_lowers_the_loss():
     losses = train_through_solve.main(orders=8, epochs=30)
     assert losses[-1] < losses[0] / 10
@@ -116,3 +123,9 @@ def test_simulator():
     result = simulator.main(steps=3)
     assert result.feasible and result.objective == simulator.simulate(result.to_dict()["x"])
     assert np.isnan(result.swarms.objective).any()
+
+
+@pytest.mark.slow
+def test_learning_for_decisions_lowers_regret():
+    regrets = decision_focused.main(epochs=25)
+    assert max(regrets["SPO+"], regrets["softmax"]) < 0.9 * regrets["least squares"]

@@ -54,6 +54,7 @@ def test_the_forms_for_a_gpu_take_the_same_steps_and_reach_the_optimum(float64):
     assert result.feasible and result.objective == pytest.approx(15.04, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_the_forms_for_a_gpu_solve_a_batch_with_default_settings_and_few_reads(float64):
     solve_all = jax.vmap(lambda key: hsia.solve(pressure_vessel, key).objective)
     with as_on_a_gpu():

@@ -50,6 +50,7 @@ def test_spring_against_differences_of_whole_solves(float64):
     assert differentiable
 
 
+@pytest.mark.slow
 def test_hessian_on_a_sphere(precision):
     """The greatest `a . x` on the unit sphere is `|a|`."""
     problem = Problem(
@@ -122,14 +123,16 @@ def test_degenerate_points_that_have_a_derivative(case, float64):
 
 def test_points_without_a_derivative_are_flagged_and_finite(float64):
     def cost(x, a):
-        return (x[0] - a["centre"]) ** 2 + a["kink"] * jnp.abs(x[0] - 0.7) + a["tilt"] * x[1]
+        return (
+            (x[0] - a["centre"]) ** 2 + a["kink"] * jnp.sqrt((x[0] - 0.7) ** 2) + a["tilt"] * x[1]
+        )
 
     problem = Problem([Real(0, 5), Real(0, 1)], cost, lambda x, a: [x[0] - a["cap"], x[0] - 3])
     columns = [
         [1.0, 0.0, 1.0, 2.0],  # smooth
         [4.0, 0.0, 1.0, 3.0],  # two limits cross
         [2.0, 0.0, 1.0, 2.0],  # a limit is reached, at no price
-        [1.0, 9.0, 1.0, 2.0],  # a kink
+        [1.0, 9.0, 1.0, 2.0],  # a kink that is not followed
         [1.0, 0.0, 0.0, 2.0],  # the optimum is about to jump
     ]
     args = dict(zip(["centre", "kink", "tilt", "cap"], jnp.array(columns).T, strict=True))

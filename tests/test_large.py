@@ -11,9 +11,9 @@ from scipy import optimize
 import hsia_jax as hsia
 from benchmarks.cases import OPEN, families
 from hsia_jax import Binary, Choice, Discrete, Integer, Problem, Real
-from hsia_jax.local.basis import Basis
-from hsia_jax.local.effort import effort_for
-from hsia_jax.local.elastic_qp import Program, solve_program
+from hsia_jax.budget.effort import effort_for
+from hsia_jax.dives.basis import Basis
+from hsia_jax.dives.elastic_qp import Program, solve_program
 from hsia_jax.model.instance import Instance
 from hsia_jax.model.model import Model
 
@@ -60,7 +60,11 @@ def test_resumed_elastic_programs_meet_the_kkt_conditions(float64):
 
 
 @pytest.mark.parametrize(
-    ("family", "size"), [(families.knapsack, (30,)), (families.facility_location, (5, 9))]
+    ("family", "size"),
+    [
+        (families.knapsack, (30,)),
+        pytest.param(families.facility_location, (5, 9), marks=pytest.mark.slow),
+    ],
 )
 def test_families_against_exact_solvers(family, size):
     problem, draw = family(*size)
@@ -70,6 +74,7 @@ def test_families_against_exact_solvers(family, size):
         assert result.feasible and result.objective == pytest.approx(optimum, 1e-4)
 
 
+@pytest.mark.slow
 def test_a_dive_through_catalogues_repeats_in_a_batch_and_has_a_gradient():
     """The lightest sizes whose flexibilities add up to a limit, with a choice of joint."""
     sizes, loads = [0.4, 0.9, 1.3, 2.9], np.linspace(1, 3, 8)
@@ -115,6 +120,7 @@ def test_the_walk_crosses_a_valley_even_after_a_short_search(float64):
 
 
 @pytest.mark.parametrize("has_hessian", [True, False])
+@pytest.mark.slow
 def test_polish_converges_on_an_ill_conditioned_problem(float64, has_hessian):
     generator = np.random.default_rng(0)
     axes = np.linalg.qr(generator.normal(size=(130, 130)))[0] * np.logspace(0, 3, 130)

@@ -1,6 +1,7 @@
 """Imports point only downward, with no circle, and the compiler's needs stay in one package."""
 
 import ast
+import collections
 import graphlib
 import importlib.util
 import inspect
@@ -12,11 +13,15 @@ from .helpers import ROOT
 
 LAYERS = [
     {"xla", "version"},
+    {"pytree"},
+    {"tables"},
+    {"variables"},
     {"model"},
-    {"swarm", "local"},
-    {"results", "execution"},
+    {"nlp"},
+    {"swarm", "dives", "walk", "sensitivity", "enumeration"},
+    {"budget", "results", "execution"},
     {"solver"},
-    {"checkpoints", "fronts"},
+    {"checkpoints", "fronts", "analysis"},
     {"runs", "blackbox"},
     {"__init__"},
     {"scipy", "plot", "problems"},
@@ -32,7 +37,7 @@ INTERNALS = re.compile(
     r"jax\.(core|extend|interpreters|experimental|custom_batching)\b|import jaxlib"
     r"|optimization_barrier|platform_dependent|__version_info__"
 )
-PINS = re.compile(r"\b(pin\w*|after|overwrite)\(")
+HINTS = re.compile(r"\b(pin|pack|ordered_after|overwrite|unfolded|end_stage)\(")
 
 
 def folder(module):
@@ -69,8 +74,18 @@ def test_only_one_package_knows_the_compiler():
     assert [module for module, text in sources.items() if "jax._src" in text] == []
     outside = {module: text for module, text in sources.items() if folder(module) != "xla"}
     assert [module for module, text in outside.items() if INTERNALS.search(text)] == []
-    seams = {module for module, text in outside.items() if PINS.search(text)}
-    assert seams == {"hsia_jax.swarm.step", "hsia_jax.swarm.state"}
+    seams = {m for m, text in outside.items() if folder(m) != "execution" and HINTS.search(text)}
+    assert seams == {"hsia_jax.swarm.storage", "hsia_jax.swarm.state"}
+
+
+def test_no_folder_has_more_than_fourteen_modules():
+    counts = collections.Counter(p.parent for p in FILES.values() if p.name != "__init__.py")
+    assert [folder for folder, count in counts.items() if count > 14] == []
+
+
+def test_nothing_imports_the_passes_for_an_old_compiler():
+    outside = (module for module in FILES if ".legacy" not in module)
+    assert [m for m in outside if any(".legacy" in other for other in imports(m))] == []
 
 
 def test_every_dataclass_has_a_signature():
@@ -87,8 +102,6 @@ def test_every_public_name_is_in_the_reference():
 
 
 def test_the_swarms_code_uses_loops_that_are_always_staged():
-    staged = {
-        m: p for m, p in FILES.items() if folder(m) in ("swarm", "local", "model", "execution")
-    }
+    staged = {m: p for m, p in FILES.items() if 0 < LEVEL[folder(m)] < LEVEL["solver"]}
     plain_loop = re.compile(r"lax\.(scan|map|fori_loop|while_loop)\(")
     assert [module for module, path in staged.items() if plain_loop.search(path.read_text())] == []

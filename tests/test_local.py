@@ -10,7 +10,7 @@ from scipy import optimize
 
 import hsia_jax as hsia
 from hsia_jax import Binary, Discrete, Integer, Problem, Real
-from hsia_jax.local.projection import project
+from hsia_jax.nlp.projection import project
 
 from .helpers import KEY, SMALL
 
@@ -61,6 +61,7 @@ def test_awkward_equalities_end_at_rounding_level():
     assert result.x["on"].tolist() == [0, 1, 1] and abs(result.equalities[0]) < 1e-14
 
 
+@pytest.mark.slow
 def test_random_mixed_problems_against_enumeration():
     """Given the discrete variables, each is a linear programme that SciPy solves exactly."""
     sizes = [0.5, 0.8, 1.7, 3.0]
@@ -87,6 +88,7 @@ def test_random_mixed_problems_against_enumeration():
         assert not feasible or objective == pytest.approx(best, abs=1e-8)
 
 
+@pytest.mark.slow
 def test_units_do_not_change_the_success_rate():
     from hsia_jax.problems import coil_spring as spring
 

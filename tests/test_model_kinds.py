@@ -17,7 +17,7 @@ from scipy import stats
 
 import hsia_jax as hsia
 
-from .helpers import KEY, assert_same_bits
+from .helpers import KEY, assert_same_bits, case
 
 A = 0.3
 OPTIONS = {"method": hsia.Adaptive(8), "swarms": 2, "steps": 10}
@@ -89,6 +89,9 @@ KINDS = {
     "custom_vjp with one derivative": Kind(
         lambda x, a: cube(x) - a, A ** (1 / 3), A ** (-2 / 3) / 3
     ),
+    "interpolation": Kind(
+        lambda x, a: jnp.interp(x, jnp.array([0, 0.1, 2]), jnp.array([0, 0.2, 1.15])) - a, 0.3, 2
+    ),
     "callbacks": Kind(unmapped_callbacks, A**2, None),
     "random key": Kind(lambda x, a: x - a * jax.random.uniform(jax.random.key(3)), A * DRAW, DRAW),
     "fixed to float32": Kind(fixed_to_float32, 0.25 / A, -0.25 / A**2),
@@ -96,7 +99,7 @@ KINDS = {
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name == "ode")) for name in KINDS]
+    "name", [case(name, name, {"ode", "linear solve", "random key"}) for name in KINDS]
 )
 def test_solve_run_and_grad(name, tmp_path):
     limit, best, slope = KINDS[name]
@@ -147,6 +150,9 @@ def test_no_tracer_leaks():
     problem = hsia.Problem(hsia.Real(0, 1), lambda x, _: x)
     with jax.checking_leaks():
         assert jax.eval_shape(lambda key: hsia.solve(problem, key).x, KEY).shape == ()
+        for variables in (hsia.Integer(0, 9), [hsia.Integer(0, 99), hsia.Real(0, 1)]):
+            other = hsia.Problem(variables, lambda x, _: jnp.sum(jnp.array(x)))
+            assert jax.eval_shape(lambda k, p=other: hsia.solve(p, k).objective, KEY).shape == ()
         assert jax.eval_shape(lambda key: hsia.init(problem, key).step, KEY).shape == ()
 
 

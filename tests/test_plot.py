@@ -38,8 +38,27 @@ def test_convergence(batch, ax):
 
 def test_slack(batch, ax):
     assert plot.slack(instance(batch, 4), ax) is ax
-    assert ax.texts[0].get_text() == "broken by 320" and -1 < ax.patches[0].get_width() < -0.5
+    assert ax.texts[0].get_text() == "broken by 320" and ax.patches[0].get_width() == pytest.approx(
+        -0.64
+    )
     assert ax.get_yticklabels()[0].get_text() == "area"
+
+
+def test_slack_is_a_share_of_the_limit(ax):
+    def limits(n, _):
+        return {"loose": 9 * n**6 - 100, "tight": 992 * n**9 / 1000 - 1, "broken": 4 - 3 / n}
+
+    result = hsia.solve(hsia.Problem(hsia.Integer(1, 50), lambda n, _: n, limits), KEY)
+    plot.slack(result, ax).figure.draw_without_rendering()
+    np.testing.assert_allclose([bar.get_width() for bar in ax.patches], [-0.25, 0.008, 0.91], 1e-3)
+    assert min(abs(bar.get_window_extent().width) for bar in ax.patches) > 20
+
+
+def test_sweep_labels_twenty_segments(ax):
+    floors = jnp.linspace(0.1, 19.9, 100)
+    problem = hsia.Problem(hsia.Integer(0, 30), lambda n, _: n, lambda n, floor: floor - n)
+    plot.sweep(floors, jax.vmap(lambda floor: hsia.solve(problem, KEY, floor))(floors), ax)
+    assert [text.get_text() for text in ax.texts] == [f"x {n}" for n in range(1, 21)]
 
 
 def test_region(batch, ax):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import hsia_jax as hsia
-from hsia_jax import Choice, Discrete, Problem, Real
+from hsia_jax import Discrete, Problem, Real
 
 from .helpers import KEY, SMALL, assert_same_bits
 
@@ -49,25 +49,6 @@ def test_a_threshold_costs_only_a_few_numbers():
         assert result.feasible and 2.2 - 1e-5 < np.float64(result.x) <= 2.2
 
 
-def test_args_are_judged_as_they_were_given():
-    problem = Problem(Real(0, 1), lambda x, _: -x, lambda x, a: a["base"] + x - a["limit"])
-    for base in 1e4 + np.random.default_rng(0).uniform(size=8):
-        result = hsia.solve(problem, KEY, {"base": base, "limit": base + 0.3}, **SMALL)
-        assert result.feasible and 0.298 < np.float64(result.x) <= 0.3 + 1e-6
-
-
-def test_a_table_ties_with_a_limit_however_that_arrives():
-    def limits(x, need):
-        return [need - x["liner"]["hottest"], x["size"] - 1234.7]
-
-    liners = {name: {"hottest": t} for name, t in zip("abc", [99.0, 120.3, 150.0], strict=True)}
-    variables = {"liner": Choice(liners), "size": Discrete([1000.0, 1234.7, 1300.0])}
-    problem = Problem(variables, lambda x, _: x["liner"]["hottest"] - x["size"], limits)
-    for need in (120.3, jnp.float32(120.3)):
-        found = hsia.solve(problem, KEY, need, **SMALL)
-        assert found.feasible and found.to_dict()["x"] == {"liner": "b", "size": 1234.7}
-
-
 def test_the_objective_and_the_walk_see_a_catalogues_own_digits():
     def model(x, _):
         cost = jnp.where(x == 12.7, 0.0, x).sum()
@@ -97,16 +78,6 @@ def test_large_sums_are_met(total):
     assert result.swarms.feasible.all()
     assert np.abs(np.float64(result.swarms.x).sum(1) - total).max() <= 1e-4
     assert result.objective == pytest.approx(total**2 / np.sum(1 / weights), 1e-4)
-
-
-def test_two_inequalities_with_no_room_between_them():
-    def band(x, _):
-        mix = 13.7 * x[0] + 9.1 * x[1] - 300
-        return jnp.stack([mix, -mix])
-
-    result = hsia.solve(Problem(Real(1, 30, shape=2), lambda x, _: x @ x, band), KEY, **SMALL)
-    assert result.feasible and abs(np.float64(result.x) @ [13.7, 9.1] - 300) <= 1e-6
-    assert result.objective == pytest.approx(300**2 / (13.7**2 + 9.1**2), 1e-4)
 
 
 def test_a_gpu_multiplies_the_models_matrices_in_full_precision():

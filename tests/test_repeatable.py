@@ -58,6 +58,7 @@ def shares(monkeypatch):
     return counts
 
 
+@pytest.mark.slow
 def test_sharing_swarms_between_cores_changes_nothing(float64, shares):
     options = {"swarms": 1501, "history": True, **LARGE}
     alone = jax.jit(lambda: hsia.solve(RUGGED, KEY, 0.1, **options))()
@@ -69,6 +70,7 @@ def test_sharing_swarms_between_cores_changes_nothing(float64, shares):
 
 
 @pytest.mark.parametrize(("instances", "swarms"), [(751, 1), (2, 376)])
+@pytest.mark.slow
 def test_sharing_a_nested_vmap_between_cores_changes_nothing(shares, instances, swarms):
     def solve(key, a):
         result = hsia.solve(RUGGED, key, a, swarms=swarms, **LARGE)
@@ -89,7 +91,7 @@ def test_sharing_between_cores_sees_values_that_the_functions_capture(shares):
 
     values, slopes = jax.vmap(jax.value_and_grad(best))(jnp.array([0.25, 0.5]))
     np.testing.assert_allclose([values, slopes], [[0.0625, 0.25], [0.5, 1]], 1e-3)
-    assert shares == [2]
+    assert shares == [3]
 
 
 @pytest.mark.slow

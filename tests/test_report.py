@@ -31,15 +31,16 @@ def batch():
 def test_one_result(batch):
     lines = [line.split() for line in str(instance(batch, 0)).splitlines()]
     assert lines[0][:2] == ["success:", "minimum"] and float(lines[0][2]) == pytest.approx(6.4)
-    assert ["steel", "S355"] in lines and ["ribs[1]", "2"] in lines and ["gap[0]", "7"] in lines
+    assert ["steel", "S355"] in lines and ["gap[0]", "7"] in lines
+    assert ["ribs[1]", "2", "at", "lower", "bound"] in lines
     assert next(line for line in lines if "stress" in line)[2:] == ["active", "0.3"]
     failed = str(instance(batch, -1))
-    assert "infeasible" in failed and "BROKEN" in failed and "Relax" in failed
+    assert "infeasible" in failed and "BROKEN" in failed and "`conflicts`" in failed
 
 
 def test_a_batch_stays_short(batch):
     text = str(batch)
-    assert text.startswith("60 instances, 3") and "S355" in text and len(text.splitlines()) < 16
+    assert text.startswith("60 instances, 3") and "S355" in text and len(text.splitlines()) < 18
     with pytest.raises(ValueError, match="one instance"):
         batch.distinct(2)
 
@@ -86,3 +87,56 @@ def test_of_many_constraints_the_tightest_come_first_whatever_their_units():
     names = [row[0] for row in rows if row]
     assert len(rows) < 40 and "stress" in names and "too_big" in names
     assert ["area", "300"] in [row[:2] for row in rows]
+
+
+def test_an_objective_without_end_names_its_variable(precision):
+    variables = {name: hsia.Real(0, 1e20) for name in ("chairs", "spare", "tables")}
+
+    def profit(x, a):
+        return 3 * x["chairs"] + 2 * x["tables"] ** a[0]
+
+    def limits(x, a):
+        return [x["chairs"] - 40, 5 - x["spare"], a[1] * x["tables"] - 50]
+
+    problem = hsia.Problem(variables, profit, limits, maximize=True)
+    cases = jnp.array([[1.0, 0], [20.0, 0], [1.0, 1]])
+    results = jax.vmap(lambda a: hsia.solve(problem, KEY, a, swarms=2, steps=200))(cases)
+    assert results.status.tolist() == [hsia.Status.UNBOUNDED] * 2 + [hsia.Status.SUCCESS]
+    assert all(instance(results, i).message.endswith("along: tables.") for i in (0, 1))
+    assert "2 unbounded" in str(results) and "maximum" not in str(instance(results, 0))
+
+
+def test_a_far_variable_excuses_no_miss(precision):
+    problem = hsia.Problem(
+        hsia.Real(0, 1e20, shape=2),
+        lambda x, _: -x.sum(),
+        lambda x, _: [31000 - (x[0] - x[1]), x[0] - x[1]],
+    )
+    result = hsia.solve(problem, KEY, swarms=2, steps=200)
+    assert result.status == hsia.Status.INFEASIBLE and "float64" not in result.message
+
+
+@pytest.mark.slow
+def test_every_report_marks_the_variables_on_their_bounds():
+    variables = {
+        "n": hsia.Integer(1, 5),
+        "on": hsia.Binary(),
+        "w": hsia.Real(2, 9),
+        "x": hsia.Real(0, 9),
+    }
+
+    def cost(x, _):
+        return x["w"] - x["n"] + x["on"] + (x["x"] - 1) ** 2
+
+    result = hsia.solve(hsia.Problem(variables, cost), KEY, swarms=2, steps=50)
+    marks = {row.split()[0]: row.split()[2:] for row in str(result).splitlines()[-4:]}
+    assert marks == {
+        "n": "at upper bound".split(),
+        "on": [],
+        "w": "at lower bound".split(),
+        "x": [],
+    }
+    batch = jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), result)
+    assert str(batch).endswith("at lower bound: w\nat upper bound: n")
+    both = hsia.Problem(hsia.Integer(0, 9), lambda n, _: [n, (n - 3) ** 2])
+    assert str(hsia.pareto(both, KEY, points=8)).endswith("at lower bound: x (in 1)")

@@ -80,6 +80,7 @@ def test_stops_early_and_resumes(options, status, solved, tmp_path):
     assert_same_bits(run(checkpoint=tmp_path / "run.npz"), solved)
 
 
+@pytest.mark.slow
 def test_a_killed_process_resumes_to_the_same_bits(solved, tmp_path):
     path, steps = tmp_path / "run.npz", [0]
     command = [sys.executable, "-m", "tests.checkpointed", path]
@@ -127,7 +128,7 @@ def other(**changes):
         (flip_a_byte, {}, "damaged"),
         (lambda path: path.write_text("my notes"), {}, "not a checkpoint"),
         (lambda path: np.savez(path, data=np.ones(3)), {}, "not a hsia_jax checkpoint"),
-        (lambda path: rewrite(path, version=3), {}, "version 3.*Upgrade"),
+        (lambda path: rewrite(path, version=4), {}, "version 4.*Upgrade"),
         (lambda path: rewrite(path, kind="AskTell"), {}, "written by AskTell"),
         (None, {"key": jax.random.key(1)}, "other key"),
         (None, {"args": {"area": 31.0}}, "other args: `area` was 30.0 and is now 31.0"),
@@ -182,6 +183,7 @@ def test_a_version_1_file_opens(tmp_path):
     assert result.objective == pytest.approx(11, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_experiment_statistics():
     options = {"method": hsia.Classic(5), "swarms": 1, "steps": 12}
     study = hsia.experiment(PROBLEM, KEY, ARGS, runs=40, target=11.0, rtol=0.02, **options)

@@ -5,6 +5,7 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import hsia_jax as hsia
 from hsia_jax import Discrete, Integer, Problem, Real
@@ -15,6 +16,7 @@ from .helpers import KEY, SMALL
 FARADS = np.outer([1e-12, 1e-11, 1e-10, 1e-9, 1e-8], [1.0, 2.2, 4.7]).ravel()
 
 
+@pytest.mark.slow
 def test_limits_in_any_units_are_met_alike():
     problem = Problem(
         {"c": Discrete(FARADS), "n": Integer(0, 9), "t": Real(0.1, 9, shape=2)},

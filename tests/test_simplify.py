@@ -1,5 +1,7 @@
 """What a CPU is given to compile computes what was traced, and does no work twice."""
 
+import shutil
+
 import jax
 import jax.numpy as jnp
 import jaxlib
@@ -7,13 +9,15 @@ import numpy as np
 import pytest
 from jax import lax
 
-from hsia_jax.xla.calls import apart
 from hsia_jax.xla.jaxprs import primitives
-from hsia_jax.xla.kernels import as_kernels
+from hsia_jax.xla.legacy.simplify import simplified
 from hsia_jax.xla.loops import when
-from hsia_jax.xla.simplify import simplified
+from hsia_jax.xla.stages import as_kernels, end_stage
+
+from .helpers import ROOT, python
 
 pytestmark = pytest.mark.skipif(jaxlib.__version__ != "0.10.2", reason="it is for that version")
+OPTIMISED = True  # a wrong kernel aborts the process, and only in the optimising compiler
 X = np.random.default_rng(0).uniform(0.5, 2, (5, 3))
 TABLE = np.random.default_rng(1).normal(size=700)
 
@@ -67,7 +71,7 @@ def empty_and_unread_operands(x):
 
 def stages_and_tables(x):
     def block(row):
-        first = apart(jnp.asarray(TABLE)[(100 * row).astype(int)] + jnp.sum(TABLE * x[0, 0]))
+        first = end_stage(jnp.asarray(TABLE)[(100 * row).astype(int)] + jnp.sum(TABLE * x[0, 0]))
         return lax.fori_loop(0, 5, lambda i, held: jnp.sin(held) + row, first)
 
     return lax.map(block, x)
@@ -121,3 +125,16 @@ def test_what_a_loop_leaves_alone_is_computed_once_before_it():
 def test_a_branch_keeps_its_work():
     outside, everywhere = outside_loops(lambda x: when(x[0, 0] > 1, lambda y: y + jnp.exp(x), x))
     assert "exp" in everywhere and "exp" not in outside
+
+
+@pytest.mark.slow
+def test_the_library_works_without_these_passes(tmp_path):
+    shutil.copytree(
+        ROOT / "hsia_jax", tmp_path / "hsia_jax", ignore=shutil.ignore_patterns("legacy")
+    )
+    program = (
+        "import jax, hsia_jax as hsia; from hsia_jax.problems import pressure_vessel as vessel;"
+        "print(hsia.__file__, hsia.solve(vessel, jax.random.key(0), swarms=4, steps=50).objective)"
+    )
+    path, cost = python("-c", program, cwd=tmp_path).stdout.rsplit(maxsplit=1)
+    assert path.startswith(str(tmp_path)) and float(cost) == pytest.approx(7198.0054, 1e-5)

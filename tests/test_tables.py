@@ -129,3 +129,26 @@ def test_a_variable_that_only_an_output_reads_is_in_use():
         {"a": Real(0, 1), "b": Choice([0, 1])}, lambda x, _: hsia.Evaluation(x["a"], outputs=x["b"])
     )
     assert state.position.shape == (1, 8, 2)
+
+
+@pytest.mark.parametrize(
+    "parts",
+    [
+        table("name,power,price\n,kW,EUR\nM1,4,260\nM2,2.2,120\nM3,3,180"),
+        table("name,speed,price\n-,1/min,[€]\nM1,4,260\nM2,2.2,120\nM3,3,180"),
+        table("name,price\n,EUR\nM1,260\nM2,120\nM3,180", index_col=0),
+        table("name,power,price\n,kW,EUR\nM1,4,260\nM2,2.2,120", header=[0, 1]),
+        table("part,rating,,sales\nname,power,speed,price\nM1,4,9,260\nM2,2.2,8,120\nM3,3,7,180"),
+    ],
+)
+def test_a_second_row_of_the_header_is_named_as_the_cause(parts):
+    with pytest.raises((ValueError, KeyError), match=r"(?s)(units|two rows).*skiprows=\[1\]"):
+        trace({"part": Choice(parts)})
+
+
+@pytest.mark.parametrize(
+    "day", ["05.03.2024", "5.3.24", "2024.03.05", "5. März 2024", "05.03.2024 12:30"]
+)
+def test_dates_with_points_are_text(day):
+    choice = Choice(table(f"since,motor,price\n{day},M1,260\n{day.replace('5', '6')},M2,120"))
+    assert choice.labels == ("M1", "M2") and dict(choice.text)["since"][0] == day

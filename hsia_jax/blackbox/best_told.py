@@ -7,14 +7,15 @@ import jax
 import numpy as np
 
 from ..model.layout import Layout
-from ..model.space import Space
+from ..model.ranking import Score, best_first
 from ..results.fields import Multipliers
 from ..results.labels import Labels
 from ..results.result import Designs, Result
 from ..results.status import Status
-from .archive import Archive
+from ..variables.space import Space
 from .box import NO_ROWS, BlackBox, Rows
 from .designs import decode_all
+from .logbook import Logbook
 from .on_host import on_host
 from .told import ROOTS
 
@@ -23,26 +24,42 @@ def _named(shapes: dict[str, tuple[int, ...]], values: np.ndarray) -> dict[str, 
     return Layout.of({name: np.empty(s) for name, s in shapes.items()}, None).unflatten(values)[0]
 
 
+def _told_rows(logbook: Logbook, box: BlackBox) -> Rows:
+    if box.simulated is not NO_ROWS:
+        return box.simulated
+    told = logbook.values(logbook.positions)[:, 1 : 1 + len(logbook.is_equality)]
+    return box.tolerances.rows(told, logbook.is_equality)
+
+
+def scores_of(positions: np.ndarray, logbook: Logbook, box: BlackBox, maximize: bool) -> Score:
+    """The scores of told designs. One that was not asked for may break a cheap constraint too."""
+    values = logbook.values(positions)
+    objective, told = values[:, 0], values[:, 1 : 1 + len(logbook.is_equality)]
+    violation = _told_rows(logbook, box).excess(told).sum(1)
+    violation += box.screened.excess(box.screen(positions)).sum(1)
+    fields: Any = (
+        -objective if maximize else objective,
+        np.where(np.isnan(objective), np.inf, violation),
+    )
+    return Score(*fields)
+
+
 def result_of(
-    archive: Archive,
+    logbook: Logbook,
     space: Space,
     box: BlackBox,
     maximize: bool,
     cheap: Callable[[np.ndarray], dict[str, Any]],
 ) -> Result:
-    positions: Any = archive.positions
-    ends = np.cumsum([1, len(archive.is_equality)])
-    objective, told, outputs = np.split(archive.values(positions), ends, 1)
+    positions: Any = logbook.positions
+    ends = np.cumsum([1, len(logbook.is_equality)])
+    objective, told, outputs = np.split(logbook.values(positions), ends, 1)
     objective = objective[:, 0]
-    rows = (
-        box.tolerances.rows(told, archive.is_equality)
-        if box.simulated is NO_ROWS
-        else box.simulated
-    )
-    violation: Any = np.where(np.isnan(objective), np.inf, rows.excess(told).sum(1))
-    best = np.lexsort((-objective if maximize else objective, violation))[0]
+    rows, scores = _told_rows(logbook, box), scores_of(positions, logbook, box, maximize)
+    best = best_first(scores)[0]
+    violation: Any = scores.violation
 
-    shapes: Any = {role: {} for role in ROOTS} | (archive.shapes or {})
+    shapes: Any = {role: {} for role in ROOTS} | (logbook.shapes or {})
     cheap_shapes = {name: value.shape for name, value in cheap(positions[best]).items()}
 
     def arranged(screened: np.ndarray, simulated: np.ndarray) -> tuple[Any, Any]:
@@ -62,13 +79,18 @@ def result_of(
     shown = _named(shapes["outputs"], outputs[best]) or None
 
     labels = Labels.of_space(space, layout, maximize)
-    fields: Any = (decode_all(space, positions), objective, violation == 0, positions)
+    unused: Any = np.zeros(positions.shape, bool)  # finding them would cost simulations
+    fields: Any = (decode_all(space, positions), objective, violation == 0, positions, unused)
     designs = Designs(*fields, _labels=labels)
     failure = Status.UNDEFINED if violation[best] == np.inf else Status.INFEASIBLE
     facts: dict[str, Any] = {
         "status": np.int32(failure if violation[best] else Status.SUCCESS),
         "evaluations": np.float64(len(positions)),
         "differentiable": np.False_,
+        "exhaustive": np.False_,
+        "unused": space.flags_like(designs[best].x, unused[best]),
+        "_unused": unused[best],
+        "_side": space.sides(positions[best]),
         "_agreeing": None,
         "_tolerance": rows.tolerance,
         "_weights": rows.weights,

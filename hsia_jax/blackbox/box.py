@@ -11,8 +11,9 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 import numpy as np
 from jax import Array
 
-from ..swarm import ranking
-from ..xla.terms import from_last_bit
+from ..model.ranking import CONSTRAINTS, excess
+from ..swarm.violation import constraint_weights, tolerance_factors
+from ..xla.analysis.terms import from_last_bit
 from .on_host import compiled, padded, rounded_up
 
 T = TypeVar("T")
@@ -29,16 +30,14 @@ Asks: TypeAlias = Generator[np.ndarray, Answer, T]
 
 
 class Rows(NamedTuple):
-    """Some of the constraints."""
+    """Some of the constraints: their kinds, their weights in a violation, and their tolerances."""
 
     is_equality: np.ndarray
     weights: np.ndarray
     tolerance: np.ndarray
 
-    def excess(self, values: np.ndarray) -> np.ndarray:
-        """How far values are beyond their tolerance. NaN is infinitely far."""
-        beyond = np.maximum(np.where(self.is_equality, np.abs(values), values) - self.tolerance, 0)
-        return np.where(np.isnan(beyond), np.inf, beyond)
+    def excess(self, constraints: Any) -> np.ndarray:
+        return excess(constraints, self.is_equality, self.tolerance)
 
     def violation(self, values: Any) -> np.ndarray:
         return self.excess(values) @ self.weights
@@ -50,12 +49,12 @@ NO_ROWS = Rows(np.zeros(0, bool), np.zeros(0), np.zeros(0))
 @compiled
 def _scales(values: Array) -> tuple[Array, Array]:
     values = values.T[..., None]
-    factors = ranking.tolerance_factors(values, from_last_bit(values))
-    return ranking.constraint_weights(values).ravel(), factors.ravel()
+    factors = tolerance_factors(values, from_last_bit(values))
+    return constraint_weights(values).ravel(), factors.ravel()
 
 
 class Tolerances(NamedTuple):
-    """For inequalities, and then for equalities."""
+    """The tolerances that a user gave: of the inequalities, and then of the equalities."""
 
     values: tuple[float, float]
     shrink: tuple[bool, bool]  # for a constraint in small units
@@ -73,7 +72,8 @@ class Tolerances(NamedTuple):
 
 
 class BlackBox:
-    """
+    """The two parts of a model in Python, and the count of what has been spent on them.
+
     Args:
         screen: from positions to the values of the cheap constraints.
         widths: for each of those, the distance to its opposite limit; zero for an equality.
@@ -122,7 +122,7 @@ class BlackBox:
         if wanted.any():
             found, is_equality = yield positions[wanted]
             if self.simulated is NO_ROWS:
-                self.simulated = self.tolerances.rows(found[:, 1:], is_equality)
+                self.simulated = self.tolerances.rows(found[:, CONSTRAINTS], is_equality)
         self.spent += len(found) if self.gated else 0
         values = np.full((len(positions), found.shape[1]), np.nan)
         values[wanted] = found
@@ -133,9 +133,9 @@ class BlackBox:
         cheap = self.screen(positions)
         wanted = self.screened.violation(cheap) == 0 if self.gated else True
         found = yield from self.simulate(positions, wanted)
-        return np.hstack([found[:, :1], cheap, found[:, 1:]])
+        return np.hstack([found[:, :1], cheap, found[:, CONSTRAINTS]])
 
     def cheap_values(self, positions: np.ndarray) -> Asks[np.ndarray]:
-        """As `values`, for the screened constraints alone and with no objective."""
+        """The screened constraints alone, after a zero in the objective's place."""
         yield from ()
         return np.hstack([np.zeros((len(positions), 1)), self.screen(positions)])

@@ -8,25 +8,26 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..model.catalogues import Choice
-from ..model.cells import unpadded
 from ..model.layout import Layout
-from ..model.pytree import PyTree
-from ..model.space import Space
+from ..pytree import PyTree
 from ..results.labels import Labels
+from ..tables.cells import unpadded
+from ..variables.catalogues import Choice
+from ..variables.space import Space
+from ..xla.reuse.programs import BoundedJit
 from .on_host import on_host
 
 _AT_ONCE = 32  # one shape, so that decoding compiles once
 
 
 @on_host
-@jax.jit
+@BoundedJit
 def decode_all(space: Space, positions: Array) -> PyTree:
     return jax.vmap(space.decode)(positions)
 
 
 class _Row(dict[Any, Any]):
-    """Of a table. It lacks the columns that cannot be read, and says why."""
+    """A row of a table. Reading one of its unreadable columns raises an error that says why."""
 
     refusals: Mapping[Any, str]
 
@@ -79,7 +80,7 @@ def _rows(name: str, choice: Any, numbers: dict[Any, Any], coordinates: np.ndarr
 
 
 def doubts_about_tables(space: Space) -> list[str]:
-    """Nothing shows which columns such a model reads, so all their doubts apply."""
+    """Warnings for every doubtful column, since an untraced model might read any of them."""
     return [
         f"Variable '{name}': column {column!r} {fault.words}"
         for name, variable, _ in space.parts()
@@ -90,7 +91,7 @@ def doubts_about_tables(space: Space) -> list[str]:
 
 
 def fingerprint(design: Any) -> Hashable:
-    """Equal for equal designs, also after a trip through pickle or JSON."""
+    """A hashable key that is equal for equal designs, even after a trip through pickle or JSON."""
     if isinstance(design, Mapping):
         return frozenset((str(key), fingerprint(value)) for key, value in design.items())
     if hasattr(design, "tolist"):
@@ -100,3 +101,9 @@ def fingerprint(design: Any) -> Hashable:
     if not jax.tree_util.all_leaves([design]):  # one of the user's own containers
         return fingerprint(jax.tree.leaves(design))
     return design
+
+
+def same_to_15_digits(position: np.ndarray, others: np.ndarray) -> int | None:
+    """The place of the nearest of the others, if a spreadsheet could have made it into this one."""
+    gaps = np.max(np.abs(others - position) / np.maximum(np.abs(position), 1e-300), 1, initial=0)
+    return int(gaps.argmin()) if np.any(gaps <= 2e-14) else None

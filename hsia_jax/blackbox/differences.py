@@ -7,16 +7,18 @@ from typing import Any, TypeAlias
 import numpy as np
 from jax import Array, lax
 
-from ..local import sqp
-from ..local.feasibility import Limits, Point, Solution
-from ..local.jacobian import Reals
-from ..local.repair import newton_step
-from ..model.space import Space
+from ..model.ranking import CONSTRAINTS, OBJECTIVE
+from ..nlp import sqp
+from ..nlp.differences import Stencil
+from ..nlp.feasibility import Limits, Point, Solution
+from ..nlp.jacobian import Reals
+from ..nlp.repair import newton_step
+from ..variables.space import Space
 from .box import Asks, BlackBox, Rows
 from .on_host import compiled, padded, rounded_up
 
 _Function: TypeAlias = Callable[[np.ndarray], Asks[np.ndarray]]
-_EPS = np.finfo(float).eps
+_EPS = float(np.finfo(float).eps)
 _AT_ONCE = 32  # positions in one call of the Newton step
 _INSET = 0.1  # how far into a narrow band repair aims, as a share of its width
 
@@ -39,14 +41,14 @@ def _next_iterate(
 
 
 def limits_of(rows: Rows) -> Limits:
-    """Padded with constraints that are always met."""
+    """The rows as `Limits`, padded with constraints that are always met."""
     size = rounded_up(len(rows.weights))
     is_equality, tolerance = (padded(x, size) for x in (rows.is_equality, rows.tolerance))
     return Limits(is_equality, tolerance)  # type: ignore[arg-type]
 
 
 class Differences:
-    """The local steps move the `free` real variables. Their arrays are padded to `size`."""
+    """Repair and SQP on the `free` real variables. Their arrays are padded to `size`."""
 
     def __init__(self, box: BlackBox, space: Space) -> None:
         self.box = box
@@ -71,29 +73,16 @@ class Differences:
         self, function: _Function, positions: np.ndarray, central: bool = False
     ) -> Asks[tuple[np.ndarray, np.ndarray]]:
         """Values of shape `(positions, rows)`, and slopes with a last axis of free variables."""
-        count = len(self.free)
         reals = self._reals(positions)
-        value, low, high, unit = (
-            x[:, :count] for x in (reals.value, reals.low, reals.high, reals.unit)
-        )
-        size = _EPS**0.5 * (np.abs(value) + 0.01 * unit)
-        inward = np.where(value - low < high - value, size, -size)
-        steps = [inward]
-        if central:
-            wide = _EPS ** (1 / 3) / _EPS**0.5 * inward
-            fits = (value - np.abs(wide) >= low) & (value + np.abs(wide) <= high)
-            steps = [np.where(fits, wide, inward), np.where(fits, -wide, 0)]
-        ends = np.clip(value + np.array(steps), low, high)  # (sides, positions, free)
-        stencil = np.repeat(positions[None, :, None], count, 2).repeat(len(ends), 0)
-        stencil[..., np.arange(count), self.free] = ends
-        found = yield from function(np.vstack([positions, stencil.reshape(-1, self.space.size)]))
-        values, moved = found[: len(positions)], found[len(positions) :]
-        moved = moved.reshape(*ends.shape, found.shape[1])
+        fields = (x[:, : len(self.free)] for x in (reals.value, reals.low, reals.high, reals.unit))
+        centre, low, high, unit = fields
+        stencil = Stencil.of(centre, low, high, unit, _EPS, central)
+        free = stencil.points
+        points = self._with(np.repeat(positions[:, None], free.shape[1], 1), free)
+        found = yield from function(points.reshape(-1, self.space.size))
+        found = found.reshape(*points.shape[:2], -1)
         with np.errstate(all="ignore"):
-            one_sided = (moved - values[:, None]) / (ends - value)[..., None]
-            known = np.isfinite(one_sided)
-            slopes = np.where(known, one_sided, 0).sum(0) / np.maximum(known.sum(0), 1)
-        return values, slopes.swapaxes(1, 2)
+            return found[:, 0], stencil.slopes(found).swapaxes(1, 2)
 
     def repair(
         self, positions: np.ndarray, wanted: np.ndarray, simulates: bool
@@ -108,8 +97,8 @@ class Differences:
         count = 0
         while len(left) and len(self.free):
             values, slopes = yield from self.linearise(function, positions[left])
-            values = padded(values[:, 1:], shape[0]) + inset
-            slopes = padded(slopes[:, 1:], *shape)
+            values = padded(values[:, CONSTRAINTS], shape[0]) + inset
+            slopes = padded(slopes[:, CONSTRAINTS], *shape)
             again = np.zeros(len(left), bool)
             for first in range(0, len(left), _AT_ONCE):
                 part = np.minimum(first + np.arange(_AT_ONCE), len(left) - 1)
@@ -154,8 +143,8 @@ class Differences:
         count = rounded_up(len(rows.weights))
         zeros = np.zeros(count + 1)
         violation = np.float64(np.inf)
-        if values is not None and np.isfinite(values[0]):
-            violation = rows.excess(values[1:]).sum()
+        if values is not None and np.isfinite(values[OBJECTIVE]):
+            violation = rows.excess(values[CONSTRAINTS]).sum()
         values = zeros if values is None else padded(values, count + 1)
         fields: Any = (position, values, zeros, np.zeros(count + self.size), violation, np.False_)
         return Solution(*fields)

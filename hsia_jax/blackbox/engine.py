@@ -1,19 +1,28 @@
 """The search behind `AskTell` and `particle_swarm`. It asks for positions, and is told values."""
 
 import functools
+import itertools
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from ..local import tabu
-from ..local.effort import walk_sizes
-from ..local.feasibility import Solution
-from ..local.sqp import Goal
-from ..model.space import Space
+from ..budget.effort import walk_sizes
+from ..model.ranking import (
+    CONSTRAINTS,
+    OBJECTIVE,
+    beats,
+    best_first,
+    clearly_beats,
+    feasible_objective,
+)
+from ..nlp.feasibility import Solution
+from ..nlp.sqp import Goal
 from ..swarm.random import uniform
 from ..swarm.state import UNEVALUATED
+from ..variables.space import Space
+from ..walk import tabu
 from .box import Asks, BlackBox
 from .differences import Differences, limits_of
 from .host_swarm import HostSwarm
@@ -23,7 +32,9 @@ from .on_host import compiled
 _SCREENED_OUT = 1e6
 _MOST_STARTS = 12
 _MOST_NEIGHBOURS = 96
+_SHORT_POLISH = 500  # simulations; fewer go into large gains, and none are kept for the last digits
 _HOPPING = 10_000  # positions, at most
+_HOP_GAIN = 1e-6  # relative; a smaller one ends the hopping
 _REPAIRED_GENERATIONS = 30  # that the budget must allow, where repair costs simulations
 _EPS = float(np.finfo(float).eps)
 
@@ -45,20 +56,32 @@ def _first_walk(space: Space, start: Solution) -> tabu.Walk:
     return tabu.first_walk(space, start.position, count, len(start.multipliers) - count)
 
 
-def _rank(design: Solution) -> tuple[float, float]:
-    return float(design.violation), float(design.values[0])
+def _best(designs: list[Solution]) -> Solution:
+    return functools.reduce(lambda old, new: new if beats(new, old) else old, designs)
 
 
 class Engine:
-    """Its state changes only when a generation is complete, so that is where it can be saved."""
+    """A swarm and its polish. Its state changes only after a generation, where it can be saved."""
 
-    def __init__(self, box: BlackBox, host: HostSwarm, budget: int) -> None:
+    def __init__(self, box: BlackBox, host: HostSwarm, budget: Any) -> None:
         self.box = box
         self.host = host
         self.budget = budget
         self.local = Differences(box, host.space)
         self.leaders = np.zeros((0, host.space.size))  # the best design before each restart
         self.spent = 0
+        self.offered = np.zeros((0, host.space.size))  # designs that were told without being asked
+        # How many of those joined earlier generations, and with the one under way, if any is.
+        self.joined: tuple[int, int | None] = (0, None)
+
+    def offer(self, positions: np.ndarray) -> None:
+        self.offered = np.vstack([self.offered, positions])
+
+    def newly_offered(self) -> np.ndarray:
+        """Those for the generation under way. They stay the same if it is repeated."""
+        first, last = self.joined
+        self.joined = first, len(self.offered) if last is None else last
+        return self.offered[slice(*self.joined)]
 
     @property
     def repairs(self) -> bool:
@@ -68,8 +91,8 @@ class Engine:
         wanted = box.narrow.any() or (box.simulated.is_equality.any() and affordable)
         return bool(free and len(box.rows.weights)) and self.host.method.repairs(bool(wanted))
 
-    def generation(self) -> Asks[None]:
-        """Move each particle once. Only those that pass the screen are simulated."""
+    def generation(self, leads: Any = ()) -> Asks[None]:
+        """Move each particle once, the worst to any `leads`. Only screened ones are simulated."""
         box = self.box
         positions, screened = self._draw()
         if self.repairs:
@@ -77,15 +100,21 @@ class Engine:
             wanted = (screened > 0) | simulates
             positions = yield from self.local.repair(positions, wanted, simulates)
             screened[wanted] = box.screened.violation(box.screen(positions[wanted]))
+        if len(leads):
+            order = (
+                best_first(self.host.personal_bests()) if self.host.swarm else range(len(positions))
+            )
+            places = np.array(order)[-len(leads) :]
+            positions[places], screened[places] = leads, box.screened.violation(box.screen(leads))
         values = yield from box.simulate(positions, screened == 0)
-        violation = box.simulated.violation(values[:, 1:])
+        violation = box.simulated.violation(values[:, CONSTRAINTS])
         self._note_a_restart()
         self.host.accept(
             positions,
-            np.where(screened > 0, UNEVALUATED, values[:, 0]),
+            np.where(screened > 0, UNEVALUATED, values[:, OBJECTIVE]),
             np.where(screened > 0, _SCREENED_OUT * box.gated + screened, violation),
         )
-        self.spent = box.spent
+        self.spent, self.joined = box.spent, (self.joined[1] or 0, None)
 
     def _draw(self) -> tuple[np.ndarray, np.ndarray]:
         """Positions and their screened violations, with unacceptable moves drawn again."""
@@ -120,17 +149,21 @@ class Engine:
         """Walk from each start, until the box has `spent` the budget. Then refine the best end."""
         rows = self.box.rows
         solve = functools.partial(self.local.solve_reals, rows=rows)
-        last_steps = min(20 * len(self.local.free), (budget - self.box.spent) // 4)
+        left, count = budget - self.box.spent, len(self.local.free)
+        is_short = self.box.gated and left < _SHORT_POLISH
+        last_steps = 0 if is_short else min(20 * count, left // 4)
         ends: list[Solution] = []
         known: dict[bytes, Solution] = {}
         for number, start in enumerate(self._starts()):
             if self.box.spent >= budget - last_steps and ends:
                 break
             (end,) = yield from solve(start[None], Goal(), budget=budget - last_steps * bool(ends))
+            if is_short:
+                end = yield from self._stride(end, known, budget)
             if self.host.space.whole.any():
                 end = yield from self._walk(end, number, known, budget - last_steps)
             ends.append(end)
-        best = min(ends, key=_rank)
+        best = _best(ends)
         if len(self.local.free):
             best = yield from self._hop(best, min(budget - last_steps, self.box.spent + _HOPPING))
             (refined,) = yield from solve(best.position[None], Goal(), budget=budget, central=True)
@@ -138,17 +171,41 @@ class Engine:
         return best
 
     def _hop(self, best: Solution, budget: int) -> Asks[Solution]:
-        """A vertex may be one of many local optima. So solve again with each variable at an end."""
+        """Solve again with each variable at each bound, as a vertex may be one optimum of many."""
         space, free = self.host.space, self.local.free
         while best.violation == 0 and np.count_nonzero(best.multipliers) >= len(free):
             starts = np.tile(best.position, (2, len(free), 1))
             starts[:, np.arange(len(free)), free] = space.low[free], space.high[free]
             starts = starts[np.any(starts != best.position, -1) & ~space.vast[free]]
             ends = yield from self.local.solve_reals(starts, Goal(), self.box.rows, budget)
-            top = min([best, *ends], key=_rank)
-            if not top.values[0] < best.values[0] - 1e-6 * abs(best.values[0]):
+            top = _best([best, *ends])
+            if not clearly_beats(top, best, _HOP_GAIN, 0):
                 break
             best = top
+        return best
+
+    def _stride(self, best: Solution, known: dict[bytes, Solution], budget: int) -> Asks[Solution]:
+        """Coordinate search on the ordered discrete variables, doubling each step that gains.
+
+        It reaches a distant value in far fewer simulations than the walk's single steps.
+        """
+        space = self.host.space
+        ordered = np.flatnonzero(space.whole & ~space.unordered & ~space.arranged)
+        known[best.position[space.whole].tobytes()] = best
+        for variable, direction in itertools.product(ordered, (-1, 1)):
+            length = 1
+            while length and self.box.spent < budget:
+                design = np.array(best.position)
+                design[variable] += direction * length
+                design = np.clip(design, space.low, space.high)
+                if (key := design[space.whole].tobytes()) not in known:
+                    goal = Goal(cutoff=feasible_objective(best))
+                    solving = self.local.solve_reals(design[None], goal, self.box.rows, budget)
+                    (known[key],) = yield from solving
+                if beats(known[key], best):
+                    best, length = known[key], 2 * length
+                else:
+                    length = min(length - 1, 1)
         return best
 
     def _walk(
@@ -172,7 +229,7 @@ class Engine:
                 if ok and k not in known
             }
             if new:
-                goal = Goal(cutoff=state.best.values[0] if state.best.violation == 0 else np.inf)
+                goal = Goal(cutoff=feasible_objective(state.best))
                 solved = yield from local.solve_reals(np.array([*new.values()]), goal, rows, budget)
                 known |= zip(new, solved, strict=True)
             each = [known[key] if ok else blank for key, ok in zip(keys, allowed, strict=True)]

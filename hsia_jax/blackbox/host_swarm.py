@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..model.pytree import PyTree
-from ..model.space import Box, Space
+from ..model.ranking import best_first
+from ..pytree import PyTree
 from ..swarm.method import Method, Trial
-from ..swarm.moves import anywhere
+from ..swarm.moves import at_every_scale
 from ..swarm.random import Attempt, key_words, swarm_words
 from ..swarm.state import Clock, Design, Swarm
 from ..swarm.step import accept, first_positions, first_swarm
+from ..variables.space import Box, Space
 from .on_host import compiled, on_host, padded
 
 
@@ -23,9 +24,9 @@ def _scatter(
     space: Space, method: Method, key: Array, start: Array | None, fractions: Array | None
 ) -> tuple[Array, Array]:
     box, index = Box.of(space), jnp.zeros(1, np.int32)
-    words = swarm_words(key_words(key), index)
+    words = swarm_words(key, index)
     if fractions is not None:
-        return words, box.land(anywhere(box, fractions.T[..., None]))[..., 0].T
+        return words, box.land(at_every_scale(box, fractions.T[..., None]))[..., 0].T
     seeds = None if start is None else start.T[..., None]
     return words, first_positions(box, method.particles, words, index, seeds)[..., 0].T
 
@@ -84,6 +85,8 @@ class HostSwarm:
             start = np.clip(start, self.space.low, self.space.high)
         if fractions is not None:
             fractions = padded(fractions, self.method.particles, self.space.size)
+        # A key that was made on a GPU would take the work there.
+        key, start = jax.device_get((key_words(key), start))
         self.words, first = _scatter(self.space, self.method, key, start, fractions)
         self.first = first[: self.particles].copy()
 
@@ -115,7 +118,7 @@ class HostSwarm:
     def ranked(self) -> Any:
         """The personal bests, best first, with the best ever found in the first place."""
         bests = self.personal_bests()
-        rows = bests.rows[:, np.lexsort((bests.objective, bests.violation))]
+        rows = bests.rows[:, best_first(bests)]
         rows[:, 0] = self.swarm.best.rows[:, 0, 0]
         return Design(rows)
 

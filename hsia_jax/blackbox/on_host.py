@@ -7,33 +7,40 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..xla.kernels import as_kernels
+from ..xla.platforms import host_device
+from ..xla.reuse.programs import BoundedJit, standard_promotion
+from ..xla.stages import as_kernels
 
 _BUCKET = 16
 
 
 def on_host(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Call with JAX in float64 and return NumPy arrays, leaving JAX's setting as it was."""
+    """Call with JAX on the CPU in float64, for this call alone, and return NumPy arrays."""
 
+    @standard_promotion
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        with jax.enable_x64(True), jax.numpy_rank_promotion("allow"):
+        with (
+            jax.default_device(host_device()),
+            jax.enable_x64(True),
+            jax.numpy_rank_promotion("allow"),
+        ):
             return jax.tree.map(np.asarray, function(*arguments))
 
     return call
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    return on_host(jax.jit(functools.partial(as_kernels, function)))
+    return on_host(BoundedJit(functools.partial(as_kernels, function)))
 
 
 def rounded_up(size: int, bucket: int = _BUCKET) -> int:
-    """Problems of many sizes share one compilation if their arrays are padded to such a size."""
+    """Round up to a multiple of `bucket`, so that problems of many sizes share a compilation."""
     return max(-(-size // bucket), 1) * bucket
 
 
 def padded(array: Any, *shape: int) -> np.ndarray:
-    """With zeros at the end of its last axes, up to that shape."""
+    """Pad the ends of the last axes with zeros, up to `shape`."""
     array = np.asarray(array)
     kept = array.ndim - len(shape)
     result = np.zeros(array.shape[:kept] + shape, array.dtype)

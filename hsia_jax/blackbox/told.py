@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from ..model.evaluation import Evaluation
-from ..model.pytree import PyTree, path_name
+from ..pytree import PyTree, path_name
 
 Shapes = dict[str, dict[str, tuple[int, ...]]]  # by role, then by name
 ROOTS = {"inequalities": "g", "equalities": "h", "outputs": "output"}
@@ -58,7 +58,7 @@ def _per_design(role: str, told: Any, count: int) -> list[Any]:
 
 
 def evaluations_from(count: int, objective: Any, *constraints: Any) -> list[Evaluation]:
-    """One for each design, from a sequence of them or from a sequence for each field."""
+    """An `Evaluation` for each design, from a sequence of them or a sequence for each field."""
     fields = (() if objective is None else objective, *constraints, None)
     if isinstance(objective, Evaluation):
         fields = _only_once(objective, *constraints)
@@ -74,7 +74,7 @@ def evaluations_from(count: int, objective: Any, *constraints: Any) -> list[Eval
 
 
 def _only_once(evaluation: Evaluation, *constraints: Any) -> Evaluation:
-    """With the constraints that were told beside it."""
+    """Add the constraints told beside an `Evaluation` to it, refusing a kind given in both."""
     if any(
         a is not None and b is not None for a, b in zip(evaluation[1:3], constraints, strict=True)
     ):
@@ -88,7 +88,7 @@ def _only_once(evaluation: Evaluation, *constraints: Any) -> Evaluation:
 
 
 def rows_from(evaluations: list[Evaluation], shapes: Shapes | None) -> tuple[list[Any], Any]:
-    """For each, its objective, constraints and outputs in a row; and the shapes of those."""
+    """A flat row of objective, constraints and outputs for each evaluation, and their shapes."""
     rows = []
     for value, *trees in evaluations:
         if value is not None and (np.size(value) != 1 or np.asarray(value).dtype.kind not in "iuf"):

@@ -10,7 +10,7 @@ from typing import BinaryIO
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A symbolic link stays one, and the file keeps its mode and, where allowed, its owners."""
+    """Open a file to replace `path` atomically. It keeps symlinks, mode and, if allowed, owners."""
     path = Path(os.path.realpath(path))
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(path.name + ".partial")
@@ -37,7 +37,7 @@ def _copy_permissions(old: os.stat_result, new: Path) -> None:
 
 
 def _sync_folder(folder: Path) -> None:
-    """Until then a power cut can undo the renaming. Windows and some network drives refuse."""
+    """Make a rename survive a power cut. Windows and some network drives refuse to."""
     with contextlib.suppress(OSError):
         descriptor = os.open(folder, os.O_RDONLY)
         try:

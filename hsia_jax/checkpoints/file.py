@@ -1,4 +1,4 @@
-"""The checkpoint file: one `.npz` of named arrays and a JSON header. docs/experiments.md has it."""
+"""The checkpoint file: one `.npz` of named arrays and a JSON header. See docs/experiments.md."""
 
 import json
 import os
@@ -9,12 +9,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..model.pytree import PyTree, path_name
+from ..pytree import PyTree, path_name
 from .atomic import replacing
-from .identity import versions
+from .identity import in_order, versions
 
 FORMAT = "hsia_jax checkpoint"
-VERSION = 2
+VERSION = 3
 # An array is stored under its path in the state, except where the format fixes another name.
 _STORED_NAMES = {
     "swarm.memory.first_epsilon": "swarm.memory.first_slack",
@@ -32,7 +32,7 @@ class Checkpoint:
     def __init__(self, path: str | os.PathLike[str], kind: str, identity: dict[str, Any]) -> None:
         self.path = Path(path).expanduser()
         self.kind = kind
-        self.identity = json.loads(json.dumps(identity))
+        self.identity = in_order(json.loads(json.dumps(identity)))
 
     def save(self, arrays: dict[str, Any], notes: dict[str, Any]) -> None:
         """Replace the file in one step, so that a crash leaves the old one or the new one."""
@@ -65,7 +65,7 @@ class Checkpoint:
             raise self.refusal(f"was written by {header.get('kind')}, not by {self.kind}")
         # Precision changes every number, so the settings are compared first.
         for part in sorted(self.identity, key=lambda part: part != "settings"):
-            stored = header.get("identity", {}).get(part)
+            stored = in_order(header.get("identity", {}).get(part))
             if stored != self.identity[part]:
                 raise self.refusal(
                     f"belongs to a search with other {part}: "
@@ -96,7 +96,7 @@ class Checkpoint:
             found = arrays.get(name)
             if found is None or (found.shape, found.dtype) != (leaf.shape, leaf.dtype):
                 raise self.refusal(f"lacks an array '{name}' that fits this problem")
-        return jax.tree.unflatten(jax.tree.structure(like), [arrays[name] for name in named(like)])
+        return filled(like, arrays)
 
     def refusal(self, cause: str, remedy: str = "Restore it from a copy") -> CheckpointError:
         return CheckpointError(
@@ -108,6 +108,11 @@ class Checkpoint:
 def named(tree: PyTree) -> dict[str, Any]:
     leaves = {path_name(path, ""): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
     return {_STORED_NAMES.get(name, name): leaf for name, leaf in leaves.items()}
+
+
+def filled(like: PyTree, arrays: dict[str, Any]) -> PyTree:
+    """The reverse of `named`."""
+    return jax.tree.unflatten(jax.tree.structure(like), [arrays[name] for name in named(like)])
 
 
 def _difference(name: str, stored: Any, given: Any) -> str:

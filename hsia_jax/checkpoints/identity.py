@@ -8,14 +8,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..model.problem import Problem
-from ..model.pytree import PyTree, float_type, path_name
-from ..model.variables import named_variables
+from ..model.problem import Problem, plain_tolerances
+from ..pytree import PyTree, float_type, path_name
 from ..solver.options import Options
 from ..swarm.method import Method
+from ..variables.base import named_variables
 from ..version import __version__
 
 _LONGEST_LISTED = 64  # larger arrays are described by a digest
+_TOKEN = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|, |.""", re.S)  # in a `repr`
 
 
 def versions() -> dict[str, str]:
@@ -23,7 +24,7 @@ def versions() -> dict[str, str]:
 
 
 def describe_value(value: Any) -> Any:
-    """Numbers as the search sees them, so that 3, 3.0 and float32(3) are the same."""
+    """A value as JSON data, in the search's precision, so that 3, 3.0 and float32(3) are equal."""
     if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)
     numeric = isinstance(value, jax.Array | np.ndarray | np.number | bool | int | float)
@@ -36,6 +37,28 @@ def describe_value(value: Any) -> Any:
         return array.tolist()
     digest = hashlib.sha256(array.astype("<f8").tobytes()).hexdigest()
     return f"array of shape {array.shape}, sha256 {digest}"
+
+
+def in_order(description: Any) -> Any:
+    """A description with the items of every set sorted. Each process prints them in its own way."""
+    if isinstance(description, dict):
+        return {name: in_order(value) for name, value in description.items()}
+    if isinstance(description, list):
+        return list(map(in_order, description))
+    if not isinstance(description, str) or "{" not in description:
+        return description
+    levels = [[""]]  # the items so far, inside each bracket that is open
+    for token in _TOKEN.findall(description):
+        if token == ", " and len(levels) > 1:
+            levels[-1].append("")
+            continue
+        if token in (")", "]", "}") and len(levels) > 1:
+            items = levels.pop()
+            token = ", ".join(sorted(items) if token == "}" else items) + token
+        levels[-1][-1] += token
+        if token in ("(", "[", "{"):
+            levels.append([""])
+    return "".join(", ".join(items) for items in levels)
 
 
 def describe_tree(tree: PyTree, root: str) -> dict[str, Any]:
@@ -82,7 +105,11 @@ def describe_search(problem: Problem, key: Any, args: PyTree, options: Options) 
             "start": describe_value(options.start),
             "history": options.history,
             "maximize": bool(problem.maximize),
-            "inequality_tolerance": describe_tree(problem.inequality_tolerance, "all"),
-            "equality_tolerance": describe_tree(problem.equality_tolerance, "all"),
+            "inequality_tolerance": describe_tree(
+                plain_tolerances(problem.inequality_tolerance), "all"
+            ),
+            "equality_tolerance": describe_tree(
+                plain_tolerances(problem.equality_tolerance), "all"
+            ),
         },
     }

@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import os
 import sys
+import traceback
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -13,7 +14,8 @@ from .. import __version__, problems
 from . import paper, solve
 
 _SEED = "the same seed gives the same result (default: 0)"
-_BAD_INPUT = 2
+_BAD_INPUT, _INTERNAL_ERROR = 2, 70
+_CACHE_BYTES = 256 * 2**20
 _INTERRUPTED = 130
 
 
@@ -30,7 +32,8 @@ def _parser() -> argparse.ArgumentParser:
     one = commands.add_parser(
         "solve",
         help="solve one problem",
-        epilog="Exits with 0 for a feasible design, 1 if none was found and 2 for bad input.",
+        epilog="Exits with 0 for a feasible design, 1 if none was found or there is no optimum, "
+        "2 for bad input and 70 for an internal error.",
     )
     one.add_argument("problem", help=f"FILE.py:name, or one of: {', '.join(problems.__all__)}")
     one.add_argument("--seed", type=int, default=0, help=_SEED)
@@ -48,6 +51,17 @@ def _parser() -> argparse.ArgumentParser:
         help="classic is the paper's method (default: adaptive)",
     )
     one.add_argument("--points", type=int, help="designs on a front of several objectives (64)")
+    one.add_argument(
+        "--alternatives",
+        type=int,
+        metavar="COUNT",
+        help="list the best designs with different discrete choices",
+    )
+    one.add_argument(
+        "--conflicts",
+        action="store_true",
+        help="if nothing is feasible, find which limits must give",
+    )
     one.add_argument("--float64", action="store_true", help="compute in double precision")
     one.add_argument(
         "--arg",
@@ -81,6 +95,29 @@ def _cache_compilation() -> None:
         if os.access(folder, os.W_OK):
             jax.config.update("jax_compilation_cache_dir", str(folder))
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+            _trim(folder)
+
+
+def _trim(folder: Path) -> None:
+    """Delete the programs that were used longest ago, down to the limit.
+
+    JAX's own limit needs a lock file, and in JAX 0.10 fails on entries that were made without it.
+    """
+    entries = {path: path.stat() for path in folder.glob("*-cache")}
+    total = 0
+    for path in sorted(entries, key=lambda p: -max(entries[p].st_atime, entries[p].st_mtime)):
+        total += entries[path].st_size
+        if total > _CACHE_BYTES:
+            path.unlink(missing_ok=True)
+
+
+def _is_bad_input(error: Exception) -> bool:
+    """Whether it came through the user's own code or from their files, or is one of our checks."""
+    if any(solve.where(error)) or isinstance(error, OSError | SyntaxError):
+        return True
+    last = traceback.extract_tb(error.__traceback__)[-1]
+    is_ours = Path(last.filename).is_relative_to(Path(__file__).parents[1])
+    return is_ours and str(last.line).startswith("raise ")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -93,6 +130,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return _INTERRUPTED
     except Exception as error:
+        if not _is_bad_input(error):
+            traceback.print_exc()
+            print("hsia: internal error. Please report it, with the lines above.", file=sys.stderr)
+            return _INTERNAL_ERROR
         kind = "" if isinstance(error, ValueError | TypeError) else f"{type(error).__name__}: "
         # The lines of the user's file say more than notes about tracing would.
         notes = [note for note in getattr(error, "__notes__", ()) if "JAX" not in note]

@@ -15,11 +15,16 @@ from ..runs.progress import terminal_bar
 from . import published
 
 _PROBLEMS = ("gear_train", "pressure_vessel", "coil_spring")
-_BAR = {"bar_format": "{desc:52}|{bar:18}| {n}/{total}", "leave": False}  # gone before each table
+_SETTINGS: dict[str, dict[str, Any]] = {
+    "defaults": {},
+    "Classic, one swarm": {"method": Classic(), "swarms": 1},
+    "Adaptive, 64 swarms": {"swarms": 64},
+}
+_BAR = {"bar_format": "{desc:60}|{bar:10}| {n}/{total}", "leave": False}  # gone before each table
 
 
 def _beside(title: str, printed: str, result: Result, **more: float) -> None:
-    """A name that starts with a minus is a constraint's slack."""
+    """Print a published table with our column added. A row named `-g` is the slack of `g`."""
     found = result.to_dict()
     slack = {f"-{name}": round(0 - g, 6) for name, g in (found["inequalities"] or {}).items()}
     ours = found["x"] | slack | more | {"objective": found["objective"]}
@@ -27,6 +32,7 @@ def _beside(title: str, printed: str, result: Result, **more: float) -> None:
     rows = [
         [f"{name[1:]} slack" if name[0] == "-" else name, *row, ours[name]] for name, *row in rows
     ]
+    title += ", by trying every design" * bool(result.exhaustive)
     print(title, table([*header, "hsia_jax"], rows), "", sep="\n", flush=True)
 
 
@@ -57,17 +63,16 @@ def _successes(summary: dict[str, Any]) -> str:
 
 
 def _studies(options: argparse.Namespace) -> Iterator[Experiment]:
-    """Of each problem in turn with `Adaptive`, and then with one swarm of `Classic`."""
-    settings: list[dict[str, Any]] = [{}, {"method": Classic(), "swarms": 1}]
-    jobs = list(itertools.product(settings, _PROBLEMS))
+    """Study each problem in turn with the first of the settings, and then with the next."""
+    jobs = list(itertools.product(_SETTINGS, _PROBLEMS))
     key = jax.random.key(options.seed)
-    for done, (setting, name) in enumerate(jobs):
-        doing = f"compiling and solving {name}{' with Classic' * bool(setting)}"
+    for done, (title, name) in enumerate(jobs):
+        doing = f"compiling and solving {name}: {title}"
         bar = terminal_bar(None, desc=doing, initial=done, total=len(jobs), **_BAR)
         with contextlib.nullcontext() if bar is None else bar:
             target = published.PROVEN_OPTIMA[name]
             study = experiment(
-                getattr(problems, name), key, runs=options.keys, target=target, **setting
+                getattr(problems, name), key, runs=options.keys, target=target, **_SETTINGS[title]
             )
         yield study
 
@@ -90,10 +95,15 @@ def main(options: argparse.Namespace) -> int:
     )
     _beside("Table 6. Coil spring", published.COIL_SPRING, next_run())
 
+    classic, swarms = (list(itertools.islice(studies, len(_PROBLEMS))) for _ in range(2))
     rows = [
-        [name, _successes(classic.summary()), _successes(ours.summary())]
-        for name, classic, ours in zip(_PROBLEMS, studies, adaptive, strict=True)
+        [name, *(_successes(study.summary()) for study in each)]
+        for name, *each in zip(_PROBLEMS, classic, swarms, adaptive, strict=True)
     ]
     print("Keys that reach the proven optimum within 0.01% (95% interval)")
-    print(table(["problem", "Classic, one swarm", "Adaptive, defaults"], rows))
+    default, *others = _SETTINGS
+    print(table(["problem", *others, default], rows))
+    for name, study in zip(_PROBLEMS, adaptive, strict=True):
+        if study.results.exhaustive.all():
+            print(f"\nBy default, every design of {name} is evaluated, and no swarm flies.")
     return 0

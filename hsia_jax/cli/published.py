@@ -46,7 +46,7 @@ wire                 0.283     0.283    0.283    0.283
 objective            2.7995    2.6709   2.6681   2.659
 """
 
-# Of the corrected problems. They only score the runs: no search sees them.
+# The optima of the corrected problems. They only score the runs: no search sees them.
 PROVEN_OPTIMA = {
     "gear_train": 2.7008571488865134e-12,
     "pressure_vessel": 7198.00542,

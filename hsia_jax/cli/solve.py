@@ -13,7 +13,19 @@ from typing import Any
 import jax
 import numpy as np
 
-from .. import Adaptive, Classic, Front, Problem, Result, pareto, problems, run
+from .. import (
+    Adaptive,
+    Classic,
+    Front,
+    Problem,
+    Result,
+    Status,
+    alternatives,
+    conflicts,
+    pareto,
+    problems,
+    run,
+)
 from ..model.tracing import SeveralObjectivesError
 from ..runs.progress import Bar
 
@@ -88,20 +100,26 @@ def arguments(defaults: Any, settings: list[str]) -> Any:
     return args
 
 
+def _budget(options: argparse.Namespace) -> dict[str, Any]:
+    return {"method": METHODS[options.method](), "swarms": options.swarms, "steps": options.steps}
+
+
 def _search(problem: Problem, args: Any, options: argparse.Namespace) -> Result | Front:
     key = jax.random.key(options.seed)
-    budget: dict[str, Any] = {
-        "method": METHODS[options.method](),
-        "swarms": options.swarms,
-        "steps": options.steps,
-    }
+    budget = _budget(options)
     stops = {"checkpoint": options.checkpoint, "time_limit": options.time_limit}
-    if options.points is None:
+    if options.points is None and options.alternatives is None:
         with contextlib.suppress(SeveralObjectivesError):
             return run(problem, key, args, **budget, **stops, history=options.plot is not None)
     if any(value is not None for value in stops.values()):
-        raise ValueError("A front is found in one call. Leave out --checkpoint and --time-limit.")
+        raise ValueError("That search is one call. Leave out --checkpoint and --time-limit.")
+    if options.alternatives is not None and (options.plot or options.points):
+        raise ValueError("--alternatives gives a table. Leave out --plot and --points.")
     with Bar(None):
+        if options.alternatives is not None:
+            return jax.block_until_ready(
+                alternatives(problem, key, args, count=options.alternatives, **budget)
+            )
         size = {} if options.points is None else {"points": options.points}
         return jax.block_until_ready(pareto(problem, key, args, **budget, **size))
 
@@ -114,8 +132,15 @@ def main(options: argparse.Namespace) -> int:
     # Standard output is for the result alone, whatever the user's file prints.
     with contextlib.redirect_stdout(sys.stderr):
         problem, defaults = load(options.problem)
-        result = _search(problem, arguments(defaults, options.arg), options)
-    print(json.dumps(result.to_dict(), indent=2, default=str) if options.json else result)
+        args = arguments(defaults, options.arg)
+        result = _search(problem, args, options)
+        data, text = result.to_dict(), str(result)
+        if options.conflicts and not np.any(result.feasible):
+            found = conflicts(problem, jax.random.key(options.seed), args, **_budget(options))
+            amounts = {name: x if x < np.inf else None for name, x in found.relaxation.items()}
+            data["conflicts"] = {"minimal": found.minimal, "relaxation": amounts}
+            text += f"\n\n{found}"
+    print(json.dumps(data, indent=2, default=str) if options.json else text)
     if options.plot:
         picture.save(result, options.plot)
-    return 0 if np.any(result.feasible) else 1
+    return 0 if np.any(result.feasible & (result.status != Status.UNBOUNDED.value)) else 1

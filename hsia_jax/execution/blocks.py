@@ -17,11 +17,12 @@ from jax.sharding import Mesh, PartitionSpec
 
 from ..model.batch import Batch
 from ..model.model import Model
-from ..model.pytree import PyTree
+from ..pytree import PyTree
 from ..xla.fusion import unfolded
-from ..xla.kernels import as_kernels
 from ..xla.lanes import lanes_that_round_alike, take
 from ..xla.platforms import by_platform
+from ..xla.sharding import fits_context, is_on_cpus, mesh_to_share, replicated
+from ..xla.stages import as_kernels
 from ..xla.staging import fori_loop, map_rows, tracing_for
 from ..xla.tracers import with_vmap_rule
 from .memory import Footprint, share_of
@@ -73,7 +74,7 @@ class Jobs:
 
         def on_each_device(*inputs: Any) -> PyTree:
             first = lax.axis_index(mesh.axis_names) * self._share
-            on_cpu = mesh.devices.flat[0].platform == "cpu"
+            on_cpu = is_on_cpus(mesh)
             share = functools.partial(on_device, run_block, first, on_cpu)
             results = _in_form(self.model(leaves), on_cpu, share, *inputs)
             return jax.tree.map(
@@ -87,7 +88,7 @@ class Jobs:
 
     @property
     def _share(self) -> int:
-        """Of each device."""
+        """The number of swarms on each device."""
         return share_of(self.count, self.mesh.size if self.mesh else 1)
 
     def _run_block(
@@ -125,7 +126,7 @@ class Jobs:
     def _wanted_blocks(
         self, run_block: Any, first: Array | int, on_cpu: bool, common: Any, own: Any, wanted: Array
     ) -> PyTree:
-        """The wanted swarms close ranks, so that the others cost nothing."""
+        """Run only the wanted swarms, packed into blocks so that the others cost nothing."""
         size = self.footprint.block_among(self._share, self.swarms, on_cpu)
         mine = _span(first, self._share, self.count)
         wanted = take(wanted, mine) & (first + jnp.arange(self._share) < self.count)
@@ -147,7 +148,7 @@ def _in_form(model: Model, on_cpu: bool, function: Callable[..., PyTree], *input
 
 
 def _span(first: Array | int, size: int, end: Array | int) -> Array:
-    """Numbers in a row. Spare places repeat the last one before `end`."""
+    """`size` consecutive indices from `first`, capped at `end - 1`."""
     return jnp.minimum(first + jnp.arange(size, dtype=jnp.int32), end - 1)
 
 
@@ -184,7 +185,10 @@ def for_all_instances(
                 lambda x, outer: _merge(x, size, jobs.count, outer, True), own, batched[1]
             )
             differs = tuple(map(any, flags))
-            folded = dataclasses.replace(jobs, instances=size * jobs.instances, differs=differs)
+            mesh = jobs.mesh or mesh_to_share((leaves, own))
+            folded = dataclasses.replace(
+                jobs, instances=size * jobs.instances, differs=differs, mesh=mesh
+            )
             results = run(folded, leaves, own)
             return jax.tree.map(lambda x: x.reshape(size, jobs.count, *x.shape[1:]), results)
 
@@ -193,7 +197,9 @@ def for_all_instances(
             return _in_form(jobs.model(leaves), on_cpu, call, leaves, own)
 
         def unmapped(*inputs: Any) -> PyTree:
-            return drive(jobs, *inputs) if jobs.mesh else by_platform(form, *inputs)
+            if jobs.mesh:
+                return drive(jobs, *inputs)
+            return replicated(functools.partial(by_platform, form), *inputs)
 
         return with_vmap_rule(unmapped, fold)(leaves, own)
 
@@ -201,7 +207,8 @@ def for_all_instances(
     # The search is not differentiated: `solve` attaches the optimum's own derivative afterwards.
     leaves, own = lax.stop_gradient(jax.tree.map(jnp.asarray, (leaves, own)))
     leaves = unfolded(leaves)  # the same bits, whether or not the caller's `jit` captures them
-    jobs = dataclasses.replace(jobs, structure=structure, differs=(False,) * len(leaves))
+    mesh = jobs.mesh if jobs.mesh and fits_context(jobs.mesh) else None
+    jobs = dataclasses.replace(jobs, structure=structure, differs=(False,) * len(leaves), mesh=mesh)
     return run(jobs, leaves, own)
 
 

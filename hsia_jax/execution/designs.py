@@ -10,9 +10,9 @@ from jax import Array
 
 from ..model.batch import Batch
 from ..model.model import Model
-from ..xla.calls import apart
 from ..xla.float64 import in_float64, widened
 from ..xla.lockstep import with_fewer_reads
+from ..xla.stages import end_stage
 from ..xla.staging import map_rows
 
 
@@ -32,9 +32,6 @@ def map_designs(batch: Batch, function: Callable[..., Any], *designs: Any, depth
     in_turn = on_cpu or batch.model.functions.calls_back or not batch.model.traits.batches
 
     def over(function: Callable[..., Any], *arrays: Any) -> Any:
-        if in_turn and len(jax.tree.leaves(arrays)[0]) == 1:
-            results = function(*jax.tree.map(lambda x: x[0], arrays))
-            return jax.tree.map(lambda x: x[None], results)
         if in_turn:
             return map_rows(lambda entry: function(*entry), arrays)
         return jax.vmap(function)(*arrays)
@@ -54,7 +51,7 @@ def map_designs(batch: Batch, function: Callable[..., Any], *designs: Any, depth
     def precisely(batch: Batch, *designs: Any) -> Any:
         batch = batch.precise()
         if batch.model.holds_much_data:
-            batch = apart(batch)  # so that it is widened once, and not for each block
+            batch = end_stage(batch)  # so that it is widened once, and not for each block
         return run(batch, *widened(designs))
 
-    return in_float64(precisely, batch, *designs, captures=not batch.model.functions.is_plain)
+    return in_float64(precisely, batch, *designs)

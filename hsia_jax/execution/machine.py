@@ -16,7 +16,7 @@ def cores() -> int:
 
 @functools.cache  # every solve asks
 def _quotas() -> list[int]:
-    """In whole cores."""
+    """The CPU quotas of this process's control groups, rounded up to whole cores."""
     pairs = [
         _numbers(folder / "cpu.max")
         or _numbers(folder / "cpu.cfs_quota_us") + _numbers(folder / "cpu.cfs_period_us")
@@ -34,7 +34,7 @@ def memory_bytes() -> int | None:
 
 
 def _folders(controller: str) -> Iterator[Path]:
-    """Linux's control groups of this process, in version 1 or 2, and all those above them."""
+    """The folders of this process's Linux cgroups, version 1 or 2, and of their ancestors."""
     for line in _text(_OWN_GROUPS).splitlines():
         _, controllers, group = line.split(":", 2)
         if not controllers or controller in controllers.split(","):
@@ -43,7 +43,7 @@ def _folders(controller: str) -> Iterator[Path]:
 
 
 def _numbers(path: Path) -> list[int]:
-    """No limit is written as `max` or -1."""
+    """The limits in a cgroup file, skipping `max` and -1, which mean no limit."""
     return [int(word) for word in _text(path).split() if word.isdigit()]
 
 

@@ -2,9 +2,8 @@
 
 from typing import NamedTuple
 
-import jax
-
 from ..xla.lanes import lanes_that_vectorise
+from ..xla.platforms import default_device, default_is_cpu
 from .machine import memory_bytes
 
 _CACHE_BYTES = 2**21  # a CPU block's working set; larger ones fall out of the cache
@@ -29,12 +28,13 @@ class TooLargeError(MemoryError, ValueError):
 
 
 class Footprint(NamedTuple):
-    """What one swarm needs."""
+    """The memory that one swarm needs."""
 
     state: int  # bytes that it carries from step to step
     working: int  # bytes while it runs
     kept: int  # bytes of inputs and results, which all swarms hold at once
     is_brief: bool = False  # whether its whole search takes next to no time
+    cpu_block: int = 0  # the most in a block on a CPU, if each fills the vectors by itself
 
     def blocks(self, swarms: int, on_cpu: bool) -> tuple[int, int]:
         """The number of blocks and the swarms in each.
@@ -42,6 +42,8 @@ class Footprint(NamedTuple):
         A few brief swarms go one at a time. Their particles are then the vector axis, which runs
         half as fast as a few lanes of swarms, and compiles in a third of the time.
         """
+        if on_cpu and self.cpu_block:
+            return share_of(swarms, self.cpu_block), min(swarms, self.cpu_block)
         if on_cpu and self.is_brief and swarms < _FEW_SWARMS:
             return swarms, 1
         if on_cpu and (size := lanes_that_vectorise(swarms)) < swarms:
@@ -60,9 +62,9 @@ class Footprint(NamedTuple):
         return count, min(share_of(size, _VECTOR) * _VECTOR, largest)
 
     def block_among(self, swarms: int, each: int, on_cpu: bool) -> int:
-        """The swarms in a block where instances drop out, so that few places are ever spare.
+        """The block size for a batch whose instances drop out, chosen to leave few lanes idle.
 
-        An instance has so few as a vector of swarms only if they are costly.
+        `each` is the swarms per instance, which is one vector or fewer only if they are costly.
         """
         if not on_cpu:
             size = min(swarms, max(swarms // (4 * _LEAST_BLOCKS), _FULL_DEVICE))
@@ -73,7 +75,7 @@ class Footprint(NamedTuple):
         return self._replace(is_brief=False).blocks(size, on_cpu)[1]
 
     def check(self, swarms: int) -> None:
-        on_cpu = jax.default_backend() == "cpu"
+        on_cpu = default_is_cpu()
         needed = swarms * self.kept + self.blocks(swarms, on_cpu)[1] * self.working
         available = _available_bytes()
         if swarms >= 2**31 or (available is not None and needed > available):
@@ -85,4 +87,4 @@ class Footprint(NamedTuple):
 
 
 def _available_bytes() -> int | None:
-    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit") or memory_bytes()
+    return (default_device().memory_stats() or {}).get("bytes_limit") or memory_bytes()

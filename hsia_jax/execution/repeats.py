@@ -1,16 +1,18 @@
 """Running swarms again and again, until each instance in a batch is done."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ..model.model import Model
-from ..model.pytree import PyTree
+from ..pytree import PyTree
 from ..xla.staging import while_loop
 from .blocks import BlockFunction, Jobs, for_all_instances
+from .memory import Footprint
 
 
 def repeat_swarms(
@@ -20,10 +22,12 @@ def repeat_swarms(
     model: Model,
     shared: PyTree,
     own: PyTree,
+    review: tuple[BlockFunction, Footprint] | None = None,
 ) -> PyTree:
     """Replace `own` by the function's results, with the number of the turn as its extra argument.
 
-    An instance drops out once `is_done(model, own, turn)`, which must hold in the end.
+    An instance drops out once `is_done(model, own, turn)`, which must hold in the end. Before that
+    is asked, a `review` may replace it again, on blocks of whole instances with that footprint.
     """
 
     def drive(jobs: Jobs, leaves: list[Array], own: PyTree) -> PyTree:
@@ -32,11 +36,19 @@ def repeat_swarms(
 
         def take_turn(carry: tuple[Array, Array, PyTree]) -> tuple[Array, Array, PyTree]:
             turn, done, own = carry
-            wanted = jnp.repeat(~done, jobs.swarms) if jobs.instances > 1 else None
-            own = jobs.map(function, leaves, own, turn, wanted=wanted)
-            apart = jax.tree.map(lambda x: x.reshape(len(done), jobs.swarms, *x.shape[1:]), own)
+
+            def run(function: BlockFunction, jobs: Jobs, own: PyTree) -> PyTree:
+                wanted = jnp.repeat(~done, jobs.swarms) if jobs.instances > 1 else None
+                return jobs.map(function, leaves, own, turn, wanted=wanted)
+
+            own = run(function, jobs, own)
+            each = jax.tree.map(lambda x: x.reshape(len(done), jobs.swarms, *x.shape[1:]), own)
+            if review:
+                whole = dataclasses.replace(jobs, swarms=1, footprint=review[1])
+                each = run(review[0], whole, each)
+                own = jax.tree.map(lambda x: lax.collapse(x, 0, 2), each)
             axes: Any = [0 if differs else None for differs in jobs.differs]
-            return turn + 1, done | jax.vmap(ask, (axes, 0, None))(leaves, apart, turn), own
+            return turn + 1, done | jax.vmap(ask, (axes, 0, None))(leaves, each, turn), own
 
         first = (jnp.int32(0), jnp.zeros(jobs.instances, bool), own)
         return while_loop(lambda carry: ~jnp.all(carry[1]), take_turn, first)[2]

@@ -14,7 +14,9 @@ import jax.numpy as jnp
 from jax import lax
 from jax.sharding import Mesh
 
-from ..model.pytree import PyTree, float_type
+from ..pytree import PyTree, float_type
+from ..xla.platforms import default_device, default_is_cpu
+from ..xla.reuse.programs import BoundedJit
 from ..xla.tracers import under_jit
 from .machine import cores
 from .memory import share_of
@@ -24,18 +26,18 @@ _LEAST_SWARMS = 64
 
 
 def can_use_threads(mesh: Mesh | None) -> bool:
-    return mesh is None and jax.default_backend() == "cpu" and cores() > 1 and not under_jit()
+    return mesh is None and default_is_cpu() and cores() > 1 and not under_jit()
 
 
 def threads_for(swarms: int, moves_each: int, mesh: Mesh | None) -> int:
-    """As many as have enough to do."""
+    """The number of threads that would each have enough work, or 1 if threads cannot be used."""
     useful = min(swarms * moves_each // _LEAST_MOVES, swarms // _LEAST_SWARMS, cores())
     return useful if useful > 1 and can_use_threads(mesh) else 1
 
 
 @functools.partial(jax.jit, static_argnums=1)
 def cut(tree: PyTree, threads: int) -> list[PyTree]:
-    """At most that many equal parts along the leading axis. Spare places repeat the last row."""
+    """Split the leading axis into at most `threads` equal parts, padded with the last row."""
     count = len(jax.tree.leaves(tree)[0])
     share = share_of(count, threads)
 
@@ -54,14 +56,14 @@ def join(parts: list[PyTree], count: int, axis: int = 0) -> PyTree:
     )
 
 
-def call_at_once(jitted: Any, calls: Sequence[tuple[Any, ...]]) -> list[Any]:
+def call_at_once(program: BoundedJit[Any], calls: Sequence[tuple[Any, ...]]) -> list[Any]:
     """Make each call in a thread of its own. They must differ only in the values of arrays."""
     # JAX's settings, such as `enable_x64`, hold for the caller's thread only, so it compiles.
-    compiled = jitted.lower(*calls[0]).compile()
-    x64 = float_type() == jnp.float64
+    compiled = program.compiled_for(*calls[0])
+    x64, device = float_type() == jnp.float64, default_device()
 
     def call(arguments: tuple[Any, ...]) -> Any:
-        with jax.enable_x64(x64):
+        with jax.enable_x64(x64), jax.default_device(device):
             return jax.block_until_ready(compiled(*arguments))
 
     with ThreadPoolExecutor(len(calls)) as executor:

@@ -8,13 +8,13 @@ from jax import Array, lax
 from ..model.model import Model
 from ..solver.finals import Finals
 
-_SAME = 1e-5  # as a share of the range of an objective
+_SAME = 1e-5  # values closer than this share of an objective's range count as equal
 _STEEPEST = 1e-4  # with real variables, a gain of less than this share of its price is no trade
 _SWEEPS = 3
 
 
 class Archive(NamedTuple):
-    """The rows that are `kept` come first. If there are none, the first is the least violating."""
+    """The Pareto archive. `kept` rows come first; with none, the first is the least violating."""
 
     finals: Finals
     objectives: Array  # minimised
@@ -52,7 +52,7 @@ def _undominated(values: Array, kept: Array) -> Array:
 
 
 def _distinct(values: Array, kept: Array, margins: Array) -> Array:
-    """Without those that are within the margins of an earlier one."""
+    """Clear `kept` for each row that is within `margins` of an earlier kept row."""
     repeats = kept[:, None] & (jnp.arange(len(values))[:, None] < jnp.arange(len(values))[None])
     for column, margin in zip(values.T, margins.T, strict=True):
         repeats &= jnp.abs(column[:, None] - column[None]) <= margin[None]
@@ -60,7 +60,7 @@ def _distinct(values: Array, kept: Array, margins: Array) -> Array:
 
 
 def merged(model: Model, archive: Archive, finals: Finals, objectives: Array) -> Archive:
-    """With new designs, in as many rows as it had."""
+    """Add designs to the archive, dropping dominated, repeated and crowded ones. Its size stays."""
     finals = Finals(jnp.concatenate([archive.finals.rows, finals.rows]))
     objectives = jnp.concatenate([archive.objectives, objectives])
     designs = finals.solution(model)
@@ -85,7 +85,7 @@ def _closeness(archive: Archive) -> Array:
 
 
 def _thinned(closeness: Array, kept: Array, most: int) -> Array:
-    """Drop the most crowded design, until so many are left. Crowding is a Riesz energy."""
+    """Drop the most crowded design until `most` are left. Crowding is a Riesz energy."""
     energies = closeness**3
 
     def drop(kept: Array) -> Array:
@@ -96,7 +96,7 @@ def _thinned(closeness: Array, kept: Array, most: int) -> Array:
 
 
 def spread_evenly(archive: Archive, count: int) -> Archive:
-    """That many rows, in the order of the first objective. The best in each objective stays."""
+    """Pick `count` evenly spread rows, with each objective's best, in order of the first one."""
     scaled, closeness = archive.scaled(), _closeness(archive)
     energies = closeness**3
     ranks = jnp.where(archive.kept[:, None], scaled + _SAME * scaled.sum(1, keepdims=True), jnp.inf)

@@ -1,7 +1,6 @@
 """One call that finds a Pareto front."""
 
 import dataclasses
-import functools
 import math
 from typing import Any
 
@@ -11,21 +10,24 @@ from chex import PRNGKey
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from ..local.effort import with_fewer_dives
-from ..local.feasibility import Solution
+from ..budget.effort import with_fewer_dives
+from ..budget.swarms import Round, default_budget, polish_effort, step_work
+from ..budget.work import SUBPROBLEM_WORK
 from ..model.instance import Instance
 from ..model.model import Model
 from ..model.problem import Problem
-from ..model.pytree import PyTree, check_size
+from ..model.rounding import checked_instance
+from ..nlp.feasibility import Solution
+from ..pytree import PyTree, check_size
 from ..results.front import Front
 from ..results.labels import Labels
 from ..solver.assemble import for_each_design, status_of
-from ..solver.budget import Round, default_budget, polish_effort, step_work
 from ..solver.finals import Finals
 from ..solver.multistart import Task, search
 from ..solver.options import Options
 from ..swarm.method import Method
 from ..swarm.random import check_key, key_words, swarm_words, uniform
+from ..xla.reuse.programs import BoundedJit
 from .archive import Archive, merged, spread_evenly
 from .scalarising import BLANK, Target, scalarised
 from .targets import next_targets
@@ -34,7 +36,6 @@ _PASSES = 12
 _LEAST_SLOTS = 32  # subproblems in a pass, or half the points if that is more
 _SPARE = 8  # rows of the archive for each slot
 _SEEDED = 3 / 8  # the share of each swarm that starts at designs from the archive
-_WORK = 3e5  # of a subproblem, as `local/effort.py` counts it
 _MOST_SHARE, _LEAST_STEPS = 1 / 8, 12  # of a full search
 
 
@@ -68,17 +69,18 @@ def pareto(
     """
     single = scalarised(problem) if isinstance(problem, Problem) else problem
     options = Options.of(single, method, swarms, steps, start, False, mesh)
-    instance = Instance.of(single, (args, BLANK))
-    return _pareto(instance, check_key(key), options, check_size("points", points))
+    points = check_size("points", points)
+    instance = checked_instance(single, (args, BLANK), shown=args)
+    return _pareto(instance, check_key(key), options, points=points, maximize=problem.maximize)
 
 
 def _with_budget(model: Model, options: Options) -> Options:
-    """For one subproblem."""
+    """The options of one subproblem, which gets a small share of a full search."""
     full_steps = default_budget(model, options.method)[1]
     effort = polish_effort(model, options.method)
     full_work = full_steps * step_work(model, options.method) + (effort.work if effort else 0)
-    share = min(_MOST_SHARE, _WORK / full_work)
-    swarms = options.swarms or (2 if 2 * share * full_work <= _WORK else 1)
+    share = min(_MOST_SHARE, SUBPROBLEM_WORK / full_work)
+    swarms = options.swarms or (2 if 2 * share * full_work <= SUBPROBLEM_WORK else 1)
     steps = options.steps or max(math.ceil(share * full_steps), _LEAST_STEPS)
     polish = math.sqrt(steps / full_steps) if options.steps else share
     tries = options.completed(model, in_rounds=False).method.tries
@@ -96,8 +98,10 @@ def _seeds(model: Model, archive: Archive, target: Target, count: int) -> Array:
     return archive.finals.solution(model).position[best]
 
 
-@functools.partial(jax.jit, static_argnames="points")
-def _pareto(instance: Instance, key: PRNGKey, options: Options, points: int) -> Front:
+@BoundedJit
+def _pareto(
+    instance: Instance, key: PRNGKey, options: Options, *, points: int, maximize: Any
+) -> Front:
     model = Model.of(instance) if options.steps else with_fewer_dives(Model.of(instance))
     model, options = _not_differentiable((model, _with_budget(model, options)))
     count = model.functions.output_shapes.minimised.shape[0]
@@ -130,7 +134,6 @@ def _pareto(instance: Instance, key: PRNGKey, options: Options, points: int) -> 
         (archive, _), spent = lax.scan(take_pass, first, jnp.arange(_PASSES, dtype=jnp.int32))
         archive = spread_evenly(archive, points)
     fields = for_each_design(_describe, model, options, archive.finals)
-    maximize = instance.problem.objective.maximize  # type: ignore[attr-defined]
     return Front(
         **fields,
         optimal=archive.kept,
@@ -144,7 +147,7 @@ def _describe(model: Model, finals: Finals) -> dict[str, Any]:
     model = model.with_tolerance(finals.scales(model).tolerance)
     position = model.space.legal(design.position[None])[0]
     outputs = model.outputs(position)
-    inequalities, equalities = model.layout.unflatten(design.values[1:])
+    inequalities, equalities = model.layout.unflatten(design.constraints)
     return {
         "x": model.space.decode(position),
         "objective": outputs.objective,
@@ -154,6 +157,7 @@ def _describe(model: Model, finals: Finals) -> dict[str, Any]:
         "feasible": model.space.valid & (design.violation == 0),
         "status": status_of(model, design),
         "_position": position,
+        "_side": model.space.sides(position),
     }
 
 

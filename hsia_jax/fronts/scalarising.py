@@ -15,19 +15,19 @@ from jax import Array
 
 from ..model.evaluation import Evaluation
 from ..model.problem import Function, Problem
-from ..model.pytree import PyTree, assign
 from ..model.tracing import NUMERIC, check_signature
+from ..pytree import PyTree, assign
 
 MOST_OBJECTIVES = 4
 
 
 class Target(NamedTuple):
-    """A subproblem. Each field has a last axis of objectives, all of them minimised."""
+    """A Chebyshev subproblem. Each field has a last axis of objectives, all of them minimised."""
 
     reference: Array
     rates: Array  # the reciprocal of each objective's scale
     counted: Array  # 1 where the objective is in the maximum, else 0
-    prices: Array  # in the plain sum, which keeps the result from being dominated
+    prices: Array  # weights in the augmenting sum, which keeps the result from being dominated
     softness: Array  # of the maximum; the same for each objective
 
     def value(self, objectives: Array) -> Array:
@@ -40,7 +40,7 @@ class Target(NamedTuple):
         return largest + self.softness[..., 0] * jnp.log(spread) + jnp.sum(self.prices * gaps, -1)
 
     def packed(self) -> Array:
-        """As the one array in which the model gets it, whatever the number of objectives."""
+        """Stack the fields into one array, padded to one shape for any number of objectives."""
         rows = jnp.stack(self, -2)
         return jnp.pad(rows, [(0, 0)] * (rows.ndim - 1) + [(0, MOST_OBJECTIVES - rows.shape[-1])])
 
@@ -56,7 +56,7 @@ class Outputs(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class _WithoutTarget:
-    """The user's function, for `args` that are a pair of their own and a packed target."""
+    """Wraps a user's function to take `(args, packed target)` and ignore the target."""
 
     function: Function
 
@@ -82,7 +82,7 @@ class _Scalarised(_WithoutTarget):
 
 
 def _checked(objective: Any) -> PyTree:
-    """A dict of scalars, or a flat array."""
+    """Check for two to four real objectives, and return a dict of scalars or a flat array."""
     leaves = jax.tree.leaves(objective)
     are_numbers = all(isinstance(x, NUMERIC) and not jnp.iscomplexobj(x) for x in leaves)
     count = sum(map(np.size, leaves)) if are_numbers else 0
@@ -119,7 +119,7 @@ def flags_for(maximize: Any, objective: PyTree) -> np.ndarray:
 
 
 def scalarised(problem: Problem) -> Problem:
-    """Its `args` are a pair of the user's own and a packed `Target`."""
+    """The single-objective problem whose `args` are the user's own and a packed `Target`."""
     for role in ("objective", "inequalities", "equalities"):
         if function := getattr(problem, role):
             check_signature(role, function)

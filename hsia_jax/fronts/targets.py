@@ -14,7 +14,7 @@ ANCHOR_PASSES, RAY_PASSES = 2, 1
 _ANCHORS = 6
 _BEYOND = 1.2  # the nadir is at one, but may not be known yet
 _MOST_FOR_ZONES = 48  # designs
-_PRICE = 1e-4  # of the plain sum, beside the maximum
+_PRICE = 1e-4  # the weight of the augmenting sum, relative to the Chebyshev maximum
 _SOFTNESS, _DISCRETE_SOFTNESS = 0.02, 1e-3  # of the box around a target
 _RETRY = 0.03  # a gap that stayed empty still counts as this share of its width
 
@@ -61,7 +61,7 @@ def _between_neighbours(points: Array, kept: Array) -> tuple[Array, Array, Array
     rises = points[None] > points[:, None]
 
     def nearest(signs: Array) -> tuple[Array, Array]:
-        """In one orthant."""
+        """Each point's nearest neighbour in the orthant `signs`, and whether it has one."""
         lengths = jnp.where(jnp.all(rises == signs, 2), apart, jnp.inf)
         return jnp.argmin(lengths, 1), jnp.min(lengths, 1) < jnp.inf
 
@@ -71,10 +71,10 @@ def _between_neighbours(points: Array, kept: Array) -> tuple[Array, Array, Array
 
 
 def _search_zones(points: Array, kept: Array) -> tuple[Array, Array, Array]:
-    """The same for local upper bounds: the corners below which any missing design must lie."""
+    """Local upper bounds (any missing design lies below one), their widths, and which exist."""
 
     def corners(order: tuple[int, ...]) -> Array:
-        """Each point keeps its first objective in this order, and the others rise in turn."""
+        """Each point's bound: keep objective `order[0]`, and raise the others until blocked."""
         corner = jnp.nextafter(points, jnp.inf).at[:, order[0]].set(points[:, order[0]])
         for axis in order[1:]:
             below = (points[None] < corner[:, None]) | (np.arange(len(order)) == axis)

@@ -1,1 +1,1 @@
-"""Variables, their search coordinates, the problem and its traced form."""
+"""The problem, its traced form, and what makes one design better than another."""

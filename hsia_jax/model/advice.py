@@ -2,31 +2,56 @@
 
 import contextlib
 import inspect
+import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
 
-from .catalogues import Choice
-from .cells import unpadded
-from .pytree import PyTree
-from .variables import is_variable, named_variables
+from ..pytree import PyTree
+from ..tables.cells import unpadded
+from ..variables.base import is_variable, named_variables
+from ..variables.catalogues import Choice
 
 _MOST_NAMES = 8
 _LIBRARIES = ("hsia_jax", "jax", "contextlib", "dataclasses")
 
 
 def warn(words: str) -> None:
-    """At the line of the user's program that led here."""
+    """Issue a warning, attributed to the line of the user's program that led here."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
         frame, level = frame.f_back, level + 1
     warnings.warn(words, stacklevel=level)
 
 
+class _InThisThread:
+    """Stands for the pattern in a warning filter, and matches all that one thread issues."""
+
+    def __init__(self) -> None:
+        self.thread: int | None = threading.get_ident()
+
+    def match(self, _: str) -> bool:
+        return self.thread == threading.get_ident()
+
+
+@contextlib.contextmanager
+def without_warnings() -> Iterator[None]:
+    """Ignore this thread's warnings. `catch_warnings` would swap the filters of every thread."""
+    filters: Any = warnings.filters
+    entry = ("ignore", pattern := _InThisThread(), Warning, None, 0)
+    filters.insert(0, entry)
+    try:
+        yield
+    finally:
+        pattern.thread = None  # in case the filters were copied meanwhile
+        with contextlib.suppress(ValueError):
+            filters.remove(entry)
+
+
 def check_use(variables: PyTree, x: PyTree, read: Sequence[bool]) -> None:
-    """`read` begins with a flag for each leaf of the design `x`: whether the model needs it."""
+    """Report unused variables and used faulty columns. `read` first flags used leaves of `x`."""
     flags = jax.tree.unflatten(jax.tree.structure(x), read[: len(jax.tree.leaves(x))])
     structure: Any = jax.tree.structure(variables, is_leaf=is_variable)
     by_variable = structure.flatten_up_to(flags)
@@ -56,7 +81,7 @@ def check_use(variables: PyTree, x: PyTree, read: Sequence[bool]) -> None:
 
 @contextlib.contextmanager
 def explaining_missing_columns(variables: PyTree) -> Iterator[None]:
-    """The model is not given a table's text, so reading it raises a `KeyError`."""
+    """Explain a `KeyError` from reading a column that is missing, or is text and so withheld."""
     try:
         yield
     except KeyError as error:

@@ -1,4 +1,4 @@
-"""A model in the lanes of a block of swarms."""
+"""Evaluating a model over a block of swarms, one swarm in each vector lane."""
 
 import dataclasses
 import functools
@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..pytree import register, static
+from ..variables.space import Box
 from ..xla.staging import map_rows
 from .model import Model
-from .pytree import register, static
-from .space import Box
 
 
 @register
@@ -26,7 +26,7 @@ class Batch:
     model: Model
     differs: tuple[bool, ...] | None = static(default=None)
     on_cpu: bool = static(default=True)
-    filled: int | None = static(default=None)  # if so, later swarms only repeat the last of these
+    filled: int | None = static(default=None)  # swarms in use, if the rest repeat the last
 
     @property
     def box(self) -> Box:
@@ -68,6 +68,16 @@ class Batch:
         in_each_swarm = functools.partial(jax.vmap(one, (0, -1), -1), own)
         # Operations that move the mapped axes to the front then keep the swarms innermost.
         return jax.vmap(in_each_swarm, -2, -2)(position)
+
+    def each(self, function: Callable[..., Any], *arrays: Any) -> Any:
+        """Apply `function(model, *arrays)` for each swarm. The arrays lead with the swarms."""
+        own, assemble = self.split()
+
+        def one(entry: tuple[list[Array], Any]) -> Any:
+            return function(assemble(entry[0]), *entry[1])
+
+        at_once = self.model.traits.batches and len(jax.tree.leaves(arrays)[0]) > 1
+        return jax.vmap(one)((own, arrays)) if at_once else map_rows(one, (own, arrays))
 
     def without_spares(self) -> "Batch":
         own, assemble = self.split()

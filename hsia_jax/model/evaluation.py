@@ -1,8 +1,8 @@
-"""All that one run of a model gives."""
+"""The objective, constraints and outputs from one call of a model."""
 
 from typing import Any, NamedTuple
 
-from .pytree import PyTree
+from ..pytree import PyTree
 
 
 class Evaluation(NamedTuple):

@@ -1,50 +1,50 @@
-"""The user's functions, traced once in the search's precision and, if need be, once in float64."""
+"""The user's functions as jaxprs, in the parts that the search runs apart."""
 
 import dataclasses
+import enum
 import functools
-import operator
-import warnings
+import itertools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 from jax import Array, lax
 
+from ..pytree import PyTree
 from ..xla import sums
-from ..xla.cost import arithmetic
-from ..xla.float64 import widened
+from ..xla.analysis.cost import arithmetic
+from ..xla.analysis.kinks import Kink, find_kinks, on_branches
+from ..xla.analysis.terms import Look, with_term_sizes
+from ..xla.float64 import cast
 from ..xla.jaxprs import (
     VIEWS,
+    bind,
     calls_back,
-    check_seeds,
     equations,
-    inputs_read,
     interpret,
+    is_plain,
     primitives,
     pruned,
-    trace,
     without_repeats,
 )
-from ..xla.kernels import is_plain
+from ..xla.reuse.outline import Outline, Slot
+from ..xla.reuse.replay import replayed
 from ..xla.staging import traced_once
-from ..xla.terms import with_term_sizes
-from ..xla.tracers import is_traced, shapes_of
-from .advice import check_use, explaining_missing_columns
-from .evaluation import merged
-from .instance import Instance
-from .layout import Layout
-from .pytree import PyTree
-from .space import Space
-from .tracing import call, with_ints_as_floats
 
-_OBJECTIVE, _CONSTRAINTS = _PARTS = ("objective",), ("inequalities", "equalities")
 _SMOOTH = VIEWS | frozenset(
     """add concatenate cos div dot_general exp integer_pow jit mul neg reduce_prod reduce_sum sin
     square stack sub tanh""".split()
 )
 _LONG = 500  # operations
-_RANDOM = frozenset({"random_bits", "random_gamma"})  # in float64 they draw other numbers
+
+
+class Form(enum.Enum):
+    """What a function is run for, which decides how its sums and products are written out."""
+
+    DESIGN = enum.auto()
+    SWARM = enum.auto()
+    COLUMNS = enum.auto()  # as they were traced, for `map_columns` to decide
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -52,36 +52,55 @@ class Traced:
     """A function of `(captured values, design, args)` that returns a list of arrays."""
 
     jaxpr: Any
-    sources: tuple[Any, ...]  # for each value that it captures: a place in `captured`, or the value
+    slots: tuple[Slot, ...]  # where its first inputs are, among the captured values
     measured: int = 0  # how many of its last results have the size of their terms found
+    kinks: tuple[Kink, ...] = ()  # in the real variables, if local methods follow them
 
-    def __call__(self, captured: list[Array], *inputs: Array, lanes: bool = False) -> list[Array]:
-        if lanes:
+    def __call__(self, captured: list[Array], *inputs: Array, form: Form) -> list[Array]:
+        if form is Form.SWARM:
             return self.with_term_sizes(captured, *inputs)[0]
-        return self._for_one_design(*self._operands(captured, inputs))
+        if form is Form.COLUMNS:
+            return interpret(bind, self.jaxpr, *self._operands(self._own(captured), *inputs))
+        return self._for_one_design(self._own(captured), *inputs)
 
     def with_term_sizes(self, captured: list[Array], *inputs: Array) -> tuple[list[Array], ...]:
-        return self._for_lanes(*self._operands(captured, inputs))
+        return self._for_lanes(self._own(captured), *inputs)
 
-    def _operands(self, captured: list[Array], inputs: Sequence[Array]) -> Iterator[Array]:
-        own = [captured[source] if type(source) is int else source for source in self.sources]
-        return (
-            x
-            if x.dtype == variable.aval.dtype
-            else lax.convert_element_type(x, variable.aval.dtype)
-            for x, variable in zip((*own, *inputs), self.jaxpr.invars, strict=True)
-        )
+    def term_sizes(self, captured: list[Array], look: Look, *inputs: Array) -> list[Array]:
+        first, operands = self.count - self.measured, self._operands(self._own(captured), *inputs)
+        return with_term_sizes(sums.for_one_design, self.jaxpr, first, look, *operands)[1]
+
+    def on_branches(
+        self, captured: list[Array], chosen: Any, holds: Any, *inputs: Array
+    ) -> tuple[list[Array], list[Array]]:
+        operands = self._operands(self._own(captured), *inputs)
+        return on_branches(self.jaxpr, self.kinks, chosen, holds, *operands)
+
+    def _own(self, captured: list[Array]) -> dict[int, Array]:
+        return {slot.place: captured[slot.place] for slot in self.slots}
+
+    def _operands(self, own: dict[int, Array], *inputs: Array) -> Iterator[Array]:
+        numbers = [
+            own[place] if entry is None else lax.index_in_dim(own[place], entry, keepdims=False)
+            for place, entry, *_ in self.slots
+        ]
+        for x, variable in zip((*numbers, *inputs), self.jaxpr.invars, strict=True):
+            yield cast(x, variable.aval.dtype)
 
     # These are compiled, so that JAX batches and differentiates each once however often it is used.
     @functools.cached_property
     def _for_one_design(self) -> Callable[..., list[Array]]:
-        return traced_once(lambda *inputs: interpret(sums.for_one_design, self.jaxpr, *inputs))
+        return traced_once(
+            lambda *inputs: interpret(sums.for_one_design, self.jaxpr, *self._operands(*inputs))
+        )
 
     @functools.cached_property
     def _for_lanes(self) -> Callable[..., tuple[list[Array], ...]]:
         first = self.count - self.measured
         return traced_once(
-            lambda *inputs: with_term_sizes(sums.for_lanes, self.jaxpr, first, *inputs)
+            lambda *inputs: with_term_sizes(
+                sums.for_lanes, self.jaxpr, first, Look.GUESSING, *self._operands(*inputs)
+            )
         )
 
     @functools.cached_property
@@ -94,12 +113,12 @@ class Traced:
 
     @functools.cached_property
     def length(self) -> int:
-        """In operations, which is what compiling it costs."""
+        """The number of operations, which sets the cost of compiling."""
         return sum(1 for _ in equations(self.jaxpr))
 
     @property
     def count(self) -> int:
-        """Of its results."""
+        """The number of results."""
         return len(self.jaxpr.outvars)
 
     @property
@@ -107,19 +126,59 @@ class Traced:
         return all(variable.aval.dtype == np.float64 for variable in self.jaxpr.outvars)
 
     def part(self, results: range) -> "Traced":
-        jaxpr = pruned(self.jaxpr, [i in results for i in range(self.count)])
-        return Traced(without_repeats(jaxpr) if len(jaxpr.eqns) > _LONG else jaxpr, self.sources)
+        wanted = [i in results for i in range(self.count)]
+        jaxpr, read = pruned(self.jaxpr, wanted, len(self.slots))
+        jaxpr = without_repeats(jaxpr) if len(jaxpr.eqns) > _LONG else jaxpr
+        return Traced(jaxpr, tuple(itertools.compress(self.slots, read)))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Functions:
-    """Each array of constraints is flat, and the objective is one to minimise."""
+    """A problem's traced functions, with flat constraint arrays and an objective to minimise."""
 
-    objective: Traced  # and then the constraints of its `Evaluation`
-    constraints: Traced  # of the separate functions
+    objective: Traced  # returns the objective, then the constraints of its `Evaluation`
+    constraints: Traced  # returns those of the `inequalities` and `equalities` functions
     outputs: Traced
+    simulation: Traced  # the objective's results and then the outputs, from one run
     order: tuple[int, ...]  # of the layout's arrays, among the separate ones and then the others
     output_shapes: PyTree
+
+    @classmethod
+    def of(
+        cls, outlines: Sequence[Outline], order: tuple[int, ...], outputs: PyTree
+    ) -> "Functions":
+        """From the outlines of the objective's function and of the constraints' functions."""
+        whole, separate = (Traced(*replayed(outline)) for outline in outlines)
+        first_output = whole.count - len(jax.tree.leaves(outputs))
+        objective = dataclasses.replace(whole.part(range(first_output)), measured=first_output - 1)
+        constraints = separate.part(range(separate.count))
+        return cls(
+            objective=objective,
+            constraints=dataclasses.replace(constraints, measured=constraints.count),
+            outputs=whole.part(range(first_output, whole.count)),
+            simulation=whole.part(range(whole.count)) if first_output < whole.count else objective,
+            order=order,
+            output_shapes=outputs,
+        )
+
+    def with_kinks(self, varied: list[bool]) -> "Functions":
+        """With the kinks found that depend on those leaves of the design and the arguments."""
+        objective, constraints = (
+            dataclasses.replace(
+                part, kinks=find_kinks(part.jaxpr, [False] * len(part.slots) + varied)
+            )
+            for part in (self.objective, self.constraints)
+        )
+        return dataclasses.replace(self, objective=objective, constraints=constraints)
+
+    @property
+    def kinks(self) -> tuple[Kink, ...]:
+        return self.objective.kinks + self.constraints.kinks
+
+    @property
+    def leads(self) -> int:
+        """How many branches of the kinks are not chosen."""
+        return sum((kink.branches - 1) * kink.elements for kink in self.kinks)
 
     @property
     def cost(self) -> int:
@@ -139,7 +198,7 @@ class Functions:
 
     @property
     def is_plain(self) -> bool:
-        """Whether JAX is known to have every rule for it."""
+        """Whether the model has only basic operations, for which JAX has every rule."""
         return is_plain(self.objective.jaxpr) and is_plain(self.constraints.jaxpr)
 
     @property
@@ -148,116 +207,6 @@ class Functions:
         return not self.primitives <= _SMOOTH
 
     def arranged(self, separate: Sequence[Any], simulated: Sequence[Any]) -> list[Any]:
-        """An entry for each array of constraints, in the layout's order."""
+        """Merge two lists with an entry for each array of constraints into the layout's order."""
         entries = [*separate, *simulated]
         return [entries[i] for i in self.order]
-
-
-class _Trace(NamedTuple):
-    jaxpr: Any
-    captured: list[Any]
-    shapes: PyTree  # of what the user's functions returned
-
-
-def _trace(instance: Instance, roles: tuple[str, ...], shapes: Any) -> _Trace:
-    returned = []
-
-    def flat(floats: set[int], x: PyTree, numbers: list[Array]) -> list[Array]:
-        args = instance.args([n * 1.0 if i in floats else n for i, n in enumerate(numbers)])
-        with explaining_missing_columns(instance.problem.variables):
-            values = [call(role, getattr(instance.problem, role), x, args) for role in roles]
-        returned.append(shapes_of(values))
-        if roles != _OBJECTIVE:
-            return [leaf.ravel() for leaf in jax.tree.leaves(values)]
-        objective, *limits, outputs = values[0]
-        objective = -objective if instance.problem.maximize else objective
-        rows = [leaf.ravel() for leaf in jax.tree.leaves((objective, limits))]
-        return rows + jax.tree.leaves(outputs)
-
-    def attempt(floats: set[int]) -> _Trace:
-        jaxpr, captured = trace(functools.partial(flat, floats), *shapes)
-        check_seeds(jaxpr)
-        return _Trace(jaxpr, captured, returned[-1])
-
-    return with_ints_as_floats(attempt, shapes[1])
-
-
-def _input_shapes(space: Space, numbers: list[Array], prepare: Callable[..., Any]) -> Any:
-    def inputs(space: Space, numbers: list[Array]) -> Any:
-        space, numbers = prepare((space, numbers))
-        return space.decode(space.low), numbers
-
-    return jax.eval_shape(inputs, *shapes_of((space, numbers)))
-
-
-def _split(whole: Traced, outputs: PyTree) -> tuple[Traced, Traced]:
-    """The objective with its constraints, and the outputs. Neither pays for the other."""
-    first_output = whole.count - len(jax.tree.leaves(outputs))
-    return whole.part(range(first_output)), whole.part(range(first_output, whole.count))
-
-
-class Tracing:
-    """The work of tracing an instance. It holds tracers, so it must not be kept."""
-
-    def __init__(self, instance: Instance, space: Space) -> None:
-        self._instance = instance
-        self._space = space
-        shapes = _input_shapes(space, instance.numbers, lambda tree: tree)
-        self._traces = first, second = [_trace(instance, roles, shapes) for roles in _PARTS]
-        self.captured = [*first.captured, *second.captured]
-        places = range(len(self.captured))
-        read = [inputs_read(found.jaxpr)[len(found.captured) :] for found in self._traces]
-        check_use(space.variables, shapes[0], np.any(read, 0).tolist())
-
-        (evaluation,) = first.shapes
-        sources = (second.shapes, [evaluation.inequalities, evaluation.equalities])
-        leaves, structure = jax.tree.flatten(sources)
-        numbered = list(
-            map(merged, _CONSTRAINTS, *jax.tree.unflatten(structure, range(len(leaves))))
-        )
-        self.layout = Layout.of(*jax.tree.map(leaves.__getitem__, numbered))
-
-        whole = Traced(first.jaxpr, tuple(places[: len(first.captured)]))
-        objective, outputs = _split(whole, evaluation.outputs)
-        constraints = Traced(second.jaxpr, tuple(places[len(first.captured) :]))
-        constraints = constraints.part(range(constraints.count))
-        if any(instance.problem._default_tolerances):
-            objective = dataclasses.replace(objective, measured=objective.count - 1)
-            constraints = dataclasses.replace(constraints, measured=constraints.count)
-        self.functions = Functions(
-            objective=objective,
-            constraints=constraints,
-            outputs=outputs,
-            order=tuple(jax.tree.leaves(numbered)),
-            output_shapes=evaluation.outputs,
-        )
-
-    def in_float64(self) -> Functions:
-        """The functions traced again, which is what a user's own check would compute.
-
-        A function that cannot be stays as it is, and so does an objective with nothing to judge,
-        unless it has a rule of its own that would run in both precisions.
-        """
-        functions = self.functions
-        if not self.layout.size and "custom_vjp_call" not in functions.primitives:
-            return functions
-        shapes = _input_shapes(self._space, self._instance.numbers, widened)
-        if whole := self._again(_OBJECTIVE, self._traces[0], shapes):
-            objective, outputs = _split(whole, functions.output_shapes)
-            functions = dataclasses.replace(functions, objective=objective, outputs=outputs)
-        if whole := self._again(_CONSTRAINTS, self._traces[1], shapes):
-            functions = dataclasses.replace(functions, constraints=whole.part(range(whole.count)))
-        return functions
-
-    def _again(self, roles: tuple[str, ...], first: _Trace, shapes: Any) -> Traced | None:
-        if primitives(first.jaxpr) & _RANDOM:
-            return None
-        places = {id(value): i for i, value in enumerate(self.captured)}
-        try:
-            with warnings.catch_warnings(action="ignore"):  # of mixed precisions, which we caused
-                again = _trace(self._instance, roles, shapes)
-            sources = tuple(places[id(v)] if is_traced(v) else v for v in again.captured)
-        except Exception:  # it fixes float32 somewhere, such as in the state of a loop
-            return None
-        sizes = (jax.tree.map(lambda leaf: leaf.shape, found.shapes) for found in (first, again))
-        return Traced(again.jaxpr, sources) if operator.eq(*sizes) else None

@@ -1,72 +1,119 @@
 """A problem and its `args`, in the form in which they cross `jax.jit`."""
 
 import dataclasses
-import inspect
 import itertools
-from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
+from ..pytree import PyTree, float_type, register, static
+from ..variables.base import FLOAT32, without_bounds
+from ..variables.space import Space
 from ..xla.float64 import to_bits
-from ..xla.tracers import is_traced
-from .problem import Problem, without_bounds
-from .pytree import PyTree, float_type, register, static
-from .snapshot import Snapshot
-from .space import Space
+from ..xla.tracers import fresh_views, is_traced
+from .problem import Problem, are_defaults, plain_tolerances
+from .reading import Structure, read
+from .snapshot import snapshot
 from .tracing import NUMERIC
+
+_LARGE = 2.0**18  # from here, float32 drops hundredths
+_BLUR = 1e-5  # of an array's range
 
 
 @register
 @dataclasses.dataclass(frozen=True, eq=False)
 class Instance:
-    """The numbers of `args` are traced, and everything else, such as strings, is static."""
+    """A problem with its `args`. Every number is a leaf, so only a new structure compiles again."""
 
-    problem: Problem
-    space: Space | None  # if its bounds are concrete: laying them end to end takes long to compile
-    numbers: list[Any]
+    space: Space | PyTree  # or the variables, if their bounds are traced
+    numbers: list[Any]  # in `args`
+    captured: list[Any]  # the literals and arrays in the functions
+    tolerances: tuple[PyTree, PyTree]
     # A float32 `jit` rounds the tables and the numbers, so the bits of those in float64 go too.
     exact_bits: Any
+    loses_digits: Any  # for each number, whether float32 drops digits that were likely meant
     is_exact: tuple[bool, ...] = static()  # for each leaf of the tables, then for each number
-    constants: tuple[Snapshot | None, ...] = static()
-    structure: Any = static()
-    functions: tuple[Snapshot, ...] = static()  # an edited object behind one is traced again
+    structure: Structure = static()
+    maximize: bool = static()
+    default_tolerances: tuple[bool, bool] = static()
 
     @classmethod
     def of(cls, problem: Problem, args: PyTree) -> "Instance":
-        leaves, structure = jax.tree.flatten(args)
-        # A modulus written as 210_000_000_000 is a quantity, and does not fit JAX's integers.
-        leaves = [float(x) if type(x) is int and abs(x) >= 2**31 else x for x in leaves]
-        numbers = list(filter(_is_number, leaves))
+        leaves, tree = jax.tree.flatten(args)
+        leaves = list(map(_within_jax, leaves))
+        numbers = fresh_views(list(filter(is_number, leaves)))
         data = [*jax.tree.leaves(without_bounds(problem.variables)), *numbers]
         rounds = float_type() == np.float32
         is_exact = tuple(rounds and _is_float64(leaf) for leaf in data)
         exact = [np.ravel(leaf) for leaf in itertools.compress(data, is_exact)]
-        functions = (problem.objective, problem.inequalities, problem.equalities)
+        space = problem.variables if is_traced(problem.variables) else Space.of(problem.variables)
+        structure, captured = _read_once(
+            problem, [None if is_number(x) else x for x in leaves], tree, numbers
+        )
+        tolerances = (problem.inequality_tolerance, problem.equality_tolerance)
         return cls(
-            problem=problem,
-            space=None if is_traced(problem.variables) else Space.of(problem.variables),
+            space=space,
             numbers=numbers,
+            captured=captured,
+            tolerances=plain_tolerances(tolerances),
             exact_bits=to_bits(np.concatenate(exact)) if exact else None,
+            loses_digits=np.array([rounds and _loses_digits(x) for x in numbers], bool),
             is_exact=is_exact,
-            constants=tuple(None if _is_number(leaf) else Snapshot(leaf) for leaf in leaves),
             structure=structure,
-            functions=tuple(Snapshot(f) for f in functions if f and not inspect.isfunction(f)),
+            maximize=bool(problem.maximize),
+            default_tolerances=are_defaults(tolerances),
         )
 
-    def args(self, numbers: Sequence[Any]) -> PyTree:
-        """What the user passed, with these in place of its numbers."""
-        rest = iter(numbers)
-        leaves = [next(rest) if c is None else c.value for c in self.constants]
-        return self.structure.unflatten(leaves)
 
-    def note_traced(self) -> None:
-        for snapshot in filter(None, (*self.constants, *self.functions)):
-            snapshot.refresh()
+def _read_once(
+    problem: Problem, leaves: list[Any], tree: Any, numbers: list[Any]
+) -> tuple[Structure, list[Any]]:
+    """What the problem read when it last had such `args`, unless an object was edited since."""
+    kinds = (
+        float_type(),
+        tree,
+        *((x.shape, x.dtype, x.weak_type) for x in map(jax.typeof, numbers)),
+    )
+    objects = (problem.objective, problem.inequalities, problem.equalities, *leaves)
+
+    def shelf() -> list[Any]:
+        return problem._readings.shelf((kinds, *map(snapshot, objects)))
+
+    if before := shelf():
+        return before[0]
+    found = read(problem, leaves, tree, numbers)
+    if not any(found[0].varies):
+        before[:] = shelf()[:] = [found]  # tracing may have filled an object's own caches
+    return found
 
 
-def _is_number(leaf: Any) -> bool:
+def _within_jax(leaf: Any) -> Any:
+    """A modulus or a time stamp that does not fit JAX's integers is a quantity, and so a float."""
+    if type(leaf) is int:
+        return float(leaf) if abs(leaf) >= 2**31 else leaf
+    is_wide = isinstance(leaf, np.ndarray | np.integer) and leaf.dtype.name in ("int64", "uint64")
+    fits = not is_wide or np.all(leaf == leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype)))
+    return leaf if fits else leaf.astype(float)
+
+
+def _loses_digits(number: Any) -> bool:
+    """Whether rounding blurs the differences within an array, or cuts a large number short."""
+    if isinstance(number, jax.Array) or (isinstance(number, int | float) and abs(number) < _LARGE):
+        return False
+    given = np.asarray(number)
+    if given.dtype.kind not in "iuf" or given.dtype.itemsize < 4:
+        return False
+    given = given[np.abs(given) <= FLOAT32.max].astype(float)
+    errors = np.abs(given.astype(np.float32) - given)
+    if not errors.any():
+        return False
+    worst = given[errors.argmax()]
+    is_cut = abs(worst) >= _LARGE and float(str(np.float32(worst))) != worst
+    return bool(is_cut or 0 < _BLUR * np.ptp(given) < errors.max())
+
+
+def is_number(leaf: Any) -> bool:
     kind = getattr(getattr(leaf, "dtype", None), "kind", "f")
     return isinstance(leaf, NUMERIC) and kind in "biufcV"
 

@@ -5,26 +5,33 @@ import functools
 import itertools
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..xla.float64 import float64_mode, from_bits, rounded_to, widened
-from ..xla.jaxprs import can_trace
+from ..pytree import PyTree, float_type, register, static
+from ..variables.space import Space
+from ..xla.analysis.modes import Mode, best_mode, by_cost
+from ..xla.analysis.terms import Look
+from ..xla.columns import map_columns, stacked, sum_rows
+from ..xla.float64 import from_bits, rounded_to, widened
+from ..xla.jaxprs import can_trace, is_plain
 from ..xla.staging import map_rows
-from ..xla.tracers import is_traced
-from .functions import Functions, Traced, Tracing
+from ..xla.sums import reduce_rows
+from ..xla.tracers import shapes_of
+from .functions import Form, Functions, Traced
 from .instance import Instance
 from .layout import Layout
-from .modes import Mode, best_mode, by_cost
-from .pytree import PyTree, float_type, register, static
-from .space import Space
+from .ranking import excess
 
 _MOST_COMPARISONS = 2**24
 _MUCH_DATA = 4096  # numbers
+LARGEST_JACOBIAN = 100_000  # entries; beyond this, dense local steps cost more than the search
+# Operations, of any size. A chain of this many takes 2 GB to compile, and one of 729 over 24 GB.
+_MOST_KINKS = 32
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -35,10 +42,27 @@ class Traits:
     grid: np.dtype  # the precision of the search, and so of every design
     is_exact: tuple[bool, ...]  # which leaves of the tables and arguments are in `Model.exact`
     varies: tuple[bool, ...]  # which captured values are traced, not constants
+    wide: tuple[str | None, ...]  # the 64-bit type of each that is in bits until it is `precise`
     batches: bool  # whether `jax.vmap` can map it
     scalable: np.ndarray  # the constraints whose tolerance was left at its default
+    ignores_kinks: bool = False  # whether it has some, but too many to follow
     mode: Mode = Mode.NONE  # for the Jacobian in the real variables
     memo: dict[Any, Any] = dataclasses.field(default_factory=dict)  # what other layers find out
+
+
+class Columns(NamedTuple):
+    """A model's results at many designs, which are the last axis. Each array of them is flat."""
+
+    objective: Array
+    constraints: list[Array]  # as in the layout
+    outputs: list[Array]
+
+    def violation(self, layout: Layout, tolerance: Array) -> Array:
+        """The sum of the constraints' excesses."""
+        limits = (layout.split(x[:, None]) for x in (layout.is_equality, tolerance))
+        parts = (excess(*part) for part in zip(self.constraints, *limits, strict=True))
+        sums = [reduce_rows(lax.add, part) for part in parts if len(part)]
+        return sum_rows(sums) if sums else jnp.zeros_like(self.objective)
 
 
 @register
@@ -55,6 +79,7 @@ class Model:
     captured: list[Array]
     tolerance: Array
     exact: Array | None  # what float32 rounds off the data: as bits, or in float64 once `precise`
+    needs_digits: Array  # whether local methods must see the arguments unrounded
     functions: Functions = static()
     traits: Traits = static()
     layout: Layout = static()
@@ -62,52 +87,52 @@ class Model:
 
     @classmethod
     def of(cls, instance: Instance) -> "Model":
-        problem = instance.problem
-        space = instance.space or Space.of(problem.variables)
-        tracing = Tracing(instance, space)
-        layout = tracing.layout
-        varies = tuple(map(is_traced, tracing.captured))
+        structure, space = instance.structure, instance.space
+        layout, outputs = structure.layout, jax.tree.unflatten(*structure.outputs)
+        functions = precise = Functions.of(structure.outlines, structure.order, outputs)
+        if structure.precise != structure.outlines:
+            with jax.enable_x64(True):
+                precise = Functions.of(structure.precise, structure.order, outputs)
         traits = Traits(
-            precise=tracing.functions,
+            precise=precise,
             grid=float_type(),
             is_exact=instance.is_exact,
-            varies=varies,
+            varies=structure.varies,
+            wide=structure.wide,
             batches=True,
-            scalable=np.take(problem._default_tolerances, layout.is_equality.astype(int)),
+            scalable=np.take(instance.default_tolerances, layout.is_equality.astype(int)),
         )
         model = cls(
-            space=space,
+            space=space if isinstance(space, Space) else Space.of(space),
             arguments=instance.numbers,
-            captured=[jnp.asarray(value) for value in tracing.captured],
-            tolerance=layout.tolerances(problem.inequality_tolerance, problem.equality_tolerance),
+            captured=list(map(jnp.asarray, instance.captured)),
+            tolerance=layout.tolerances(*instance.tolerances),
             exact=instance.exact_bits,
-            functions=tracing.functions,
+            needs_digits=jnp.any(instance.loses_digits),
+            functions=functions,
             traits=traits,
             layout=layout,
-            maximize=problem.maximize,
+            maximize=instance.maximize,
         )
-        model = model._with_traits(batches=_batches(model))
-        runs_users_code = bool(layout.size) or not model.functions.is_plain
-        with float64_mode(captures=runs_users_code):
-            if traits.grid == np.float32:
-                model = model._with_traits(precise=tracing.in_float64())
-            model = model._with_traits(mode=_jacobian_mode(model))
-        instance.note_traced()
-        return model
+        model = _with_kinks(model)._with_traits(batches=_batches(model))
+        with jax.enable_x64(True):
+            return model._with_traits(mode=_jacobian_mode(model))
 
     def _with_traits(self, **found: Any) -> "Model":
         return dataclasses.replace(self, traits=dataclasses.replace(self.traits, **found))
 
-    def with_tolerance(self, tolerance: Array) -> "Model":
+    def with_tolerance(self, tolerance: Array) -> Self:
         return dataclasses.replace(self, tolerance=tolerance)
 
     def precise(self) -> "Model":
         """The same model in float64, with its tables as they were given.
 
-        Its arguments stay rounded, as a caller's `jit` would have left them, except that one which
-        rounds to an entry of a table takes that entry's digits, so that the two still tie.
+        Unless it `needs_digits`, its arguments stay rounded, as a caller's `jit` would have left
+        them. One that rounds to an entry of a table takes that entry's digits, so that they tie.
         """
-        model = dataclasses.replace(widened(self), functions=self.traits.precise)
+        pairs = zip(self.captured, self.traits.wide, strict=True)
+        captured = [from_bits(x, np.dtype(kind)) if kind else x for x, kind in pairs]
+        model = widened(dataclasses.replace(self, captured=captured, functions=self.traits.precise))
         if self.exact is None:
             return model
         exact = from_bits(self.exact)
@@ -116,18 +141,21 @@ class Model:
         entries = exact[: sum(t.size for t in itertools.compress(tables, self.traits.is_exact))]
         arguments = [_matched(argument, entries) for argument in model.arguments]
         space = model._with_exact(range(len(tables)), True).space
-        return dataclasses.replace(model, space=space, arguments=arguments)
+        return dataclasses.replace(model, space=space, arguments=arguments).unrounded(
+            self.needs_digits
+        )
 
     @property
     def holds_much_data(self) -> bool:
-        return sum(map(np.size, jax.tree.leaves(self))) > _MUCH_DATA
+        copies = sum(x.size for x in itertools.compress(self.captured, self.traits.wide))
+        return sum(map(np.size, jax.tree.leaves(self))) - copies > _MUCH_DATA
 
     @property
     def has_exact_arguments(self) -> bool:
         return any(self.traits.is_exact[len(self.traits.is_exact) - len(self.arguments) :])
 
-    def unrounded(self, wanted: Array) -> "Model":
-        """Of a `precise` model: if `wanted`, with the arguments as they were given too."""
+    def unrounded(self, wanted: Array | bool) -> "Model":
+        """A `precise` model whose arguments too have all their digits, if that is `wanted`."""
         return self._with_exact(range(len(self.traits.is_exact)), wanted)
 
     def _with_exact(self, chosen: range, wanted: Array | bool) -> "Model":
@@ -141,19 +169,19 @@ class Model:
         space = dataclasses.replace(self.space, variables=variables)
         return dataclasses.replace(self, space=space, arguments=arguments)
 
-    def _call(self, traced: Traced, x: PyTree, lanes: bool = False) -> list[Array]:
-        return traced(self.captured, *jax.tree.leaves(x), *self.arguments, lanes=lanes)
+    def _call(self, traced: Traced, x: PyTree, form: Form = Form.DESIGN) -> list[Array]:
+        return traced(self.captured, *jax.tree.leaves(x), *self.arguments, form=form)
 
     def objective(self, position: Array) -> list[Array]:
         """For the lanes of a swarm: the objective, then the constraints of its `Evaluation`."""
-        return self._call(self.functions.objective, self.space.decode(position), lanes=True)
+        return self._call(self.functions.objective, self.space.decode(position), form=Form.SWARM)
 
     def constraints(self, position: Array) -> list[Array]:
         """For the lanes of a swarm: what the separate constraint functions return."""
-        return self._call(self.functions.constraints, self.space.decode(position), lanes=True)
+        return self._call(self.functions.constraints, self.space.decode(position), form=Form.SWARM)
 
     def with_term_sizes(self, position: Array) -> tuple[Array, list[Array], list[Array]]:
-        """For the lanes: the objective, the constraints, and the sizes of their terms if needed."""
+        """For the lanes: the objective, the constraints, and the sizes of their terms."""
         functions = self.functions
         inputs: Any = (
             self.captured,
@@ -162,8 +190,20 @@ class Model:
         )
         (objective, *simulated), simulated_sizes = functions.objective.with_term_sizes(*inputs)
         separate, sizes = functions.constraints.with_term_sizes(*inputs)
-        sizes = functions.arranged(sizes, simulated_sizes) if sizes or simulated_sizes else []
+        sizes = functions.arranged(sizes, simulated_sizes)
         return objective, functions.arranged(separate, simulated), sizes
+
+    def term_sizes(self, position: Array, look: Look) -> Array:
+        """For each constraint at one design, the largest of the terms that it adds up."""
+        functions, inputs = (
+            self.functions,
+            (*jax.tree.leaves(self.space.decode(position)), *self.arguments),
+        )
+        parts = (functions.constraints, functions.objective)
+        sizes = functions.arranged(
+            *(part.term_sizes(self.captured, look, *inputs) for part in parts)
+        )
+        return jnp.concatenate([position[:0], *sizes], dtype=position.dtype)
 
     def values(self, position: Array, reals: Array | None = None) -> Array:
         """The objective of one design, followed by every constraint."""
@@ -172,19 +212,33 @@ class Model:
     def relaxed_values(self, relaxed: Array) -> Array:
         return self.values_of(self.space.decode_relaxed(relaxed), relaxed.dtype)
 
-    def values_of_many(self, positions: Array) -> Array:
+    def values_of_many(self, positions: Array, *reals: Array) -> Array:
         """`values` for each column."""
-        if not self.traits.batches:
-            return map_rows(self.values, positions.T).T
+        found = self.evaluate_many(positions, *reals)
+        return stacked([found.objective[None], *found.constraints])
 
-        def in_lane(position: Array) -> Array:
-            return self.values_of(self.space.decode(position), position.dtype, lanes=True)
+    def evaluate_many(self, positions: Array, *reals: Array, outputs: bool = False) -> Columns:
+        """Run the model on each column, once, whether or not its `outputs` are wanted too."""
+        functions, count = self.functions, self.functions.objective.count
+        traced = functions.simulation if outputs else functions.objective
+        at_once = self.traits.batches and (traced.count == count or is_plain(traced.jaxpr))
+        form = Form.COLUMNS if at_once else Form.DESIGN
 
-        return jax.vmap(in_lane, -1, -1)(positions)
+        def evaluate(position: Array, *reals: Array) -> Columns:
+            x = self.space.decode(position, *reals)
+            found = self._call(traced, x, form)
+            limits = functions.arranged(self._call(functions.constraints, x, form), found[1:count])
+            objective, *limits = (x.astype(position.dtype) for x in (found[0][0], *limits))
+            return Columns(objective, limits, list(map(jnp.ravel, found[count:])))
 
-    def values_of(self, x: PyTree, dtype: Any, lanes: bool = False) -> Array:
-        objective, *simulated = self._call(self.functions.objective, x, lanes)
-        separate = self._call(self.functions.constraints, x, lanes)
+        if at_once:
+            return map_columns(evaluate, positions, *reals)
+        rows = map_rows(lambda row: evaluate(*row), [x.T for x in (positions, *reals)])
+        return jax.tree.map(jnp.transpose, rows)
+
+    def values_of(self, x: PyTree, dtype: Any) -> Array:
+        objective, *simulated = self._call(self.functions.objective, x)
+        separate = self._call(self.functions.constraints, x)
         limits = self.functions.arranged(separate, simulated)
         return jnp.concatenate([objective, *limits], dtype=dtype)
 
@@ -209,7 +263,7 @@ class Model:
         return np.repeat(flags, [math.prod(shape) for shape in self.layout.shapes])
 
     def with_leaves(self, changed: Mapping[int, Array]) -> "Model":
-        """With other values for the leaves of those numbers."""
+        """A copy with other values for the leaves of those numbers."""
         leaves, structure = jax.tree.flatten(self)
         return jax.tree.unflatten(structure, [changed.get(i, x) for i, x in enumerate(leaves)])
 
@@ -222,8 +276,23 @@ def _matched(numbers: Array, entries: Array) -> Array:
     return jnp.where(matches > -jnp.inf, matches, numbers)
 
 
+def _with_kinks(model: Model) -> Model:
+    """The model with its kinks found, unless they are too many, or differ in float64."""
+    space = model.space
+    x = jax.eval_shape(lambda space: space.decode(space.low), shapes_of(space))
+    seen = zip(space.parts(), space.structure.flatten_up_to(x), strict=True)
+    varied = [not v.whole for (_, v, _), own in seen for _ in jax.tree.leaves(own)]
+    varied += [False] * len(model.arguments)
+    functions, precise = (f.with_kinks(varied) for f in (model.functions, model.traits.precise))
+    entries = space.real_count * (model.layout.size + functions.leads + 1)
+    are_alike = [k[1:3] for k in functions.kinks] == [k[1:3] for k in precise.kinks]
+    if entries > LARGEST_JACOBIAN or len(functions.kinks) > _MOST_KINKS or not are_alike:
+        return model._with_traits(ignores_kinks=bool(functions.kinks))
+    return dataclasses.replace(model, functions=functions)._with_traits(precise=precise)
+
+
 def _batches(model: Model) -> bool:
-    """A callback may lack a `vmap_method`, and a foreign function a rule."""
+    """Whether `vmap` can map it: a callback may lack a `vmap_method`, or a foreign call a rule."""
     if model.functions.is_plain:
         return True
 

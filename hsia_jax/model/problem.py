@@ -1,25 +1,57 @@
 """The statement of a design problem."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 
+from ..pytree import PyTree, as_floats, assign, register, static
+from ..variables.base import is_variable, named_variables
 from ..xla.tracers import is_traced
 from .advice import warn
-from .pytree import PyTree, as_floats, assign, register, static
-from .variables import is_variable, named_variables
 
 Function: TypeAlias = Callable[[Any, Any], Any]
-# A default is told from an equal number that the user gave by being this very object.
-INEQUALITY_TOLERANCE, EQUALITY_TOLERANCE = 1e-6, 1e-4
 
 
-def without_bounds(variables: PyTree) -> PyTree:
-    """Copies that hold only their tables, which is all that decoding needs."""
-    return jax.tree.map(lambda variable: variable.without_bounds(), variables, is_leaf=is_variable)
+class _Default(float):
+    """A tolerance that was left out, as against an equal one that the user gave."""
+
+
+jax.tree_util.register_static(_Default)  # so that it stays one, whatever is done to the leaves
+INEQUALITY_TOLERANCE, EQUALITY_TOLERANCE = _Default(1e-6), _Default(1e-4)
+_READINGS = 16  # kinds of `args` for which a problem remembers its traced functions
+
+
+def are_defaults(tolerances: tuple[PyTree, PyTree]) -> tuple[bool, bool]:
+    return isinstance(tolerances[0], _Default), isinstance(tolerances[1], _Default)
+
+
+def plain_tolerances(tolerances: PyTree) -> PyTree:
+    """The same, with a default as an ordinary number."""
+    return jax.tree.map(
+        lambda x: float(x) if isinstance(x, _Default) else x,
+        tolerances,
+        is_leaf=lambda x: isinstance(x, _Default),
+    )
+
+
+class _Readings:
+    """A problem's cache of its traced functions. It is neither compared nor pickled."""
+
+    def __init__(self) -> None:
+        self.shelf: Callable[[Any], list[Any]] = functools.lru_cache(_READINGS)(lambda key: [])
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Readings)
+
+    def __hash__(self) -> int:
+        return 0
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Readings, ()
 
 
 def check_variables(variables: PyTree) -> None:
@@ -128,17 +160,12 @@ class Problem:
     maximize: Any = static(default=False)
     inequality_tolerance: PyTree = INEQUALITY_TOLERANCE
     equality_tolerance: PyTree = EQUALITY_TOLERANCE
-    _default_tolerances: tuple[bool, bool] = static(init=False, repr=False, default=(True, True))
+    _readings: _Readings = static(init=False, repr=False, default_factory=_Readings)
 
     def __post_init__(self) -> None:
         check_variables(self.variables)
         for role in ("objective", "inequalities", "equalities"):
             assign(self, **{role: _check_function(role, getattr(self, role))})
         assign(self, maximize=_hashable(self.maximize))
-        defaults = (
-            self.inequality_tolerance is INEQUALITY_TOLERANCE,
-            self.equality_tolerance is EQUALITY_TOLERANCE,
-        )
-        assign(self, _default_tolerances=defaults)
         for name in ("inequality_tolerance", "equality_tolerance"):
             assign(self, **{name: _check_tolerance(name, getattr(self, name))})

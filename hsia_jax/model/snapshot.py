@@ -1,9 +1,11 @@
 """Telling whether a Python object has changed since it was traced."""
 
+import dataclasses
 import hashlib
 import inspect
 import pickle
 import types
+from collections.abc import Hashable
 from typing import Any
 
 import jax
@@ -28,7 +30,7 @@ _PLAIN = (
 
 
 class _Hasher(pickle.Pickler):
-    """Pickle walks all that an object holds. Its output is hashed, and never loaded."""
+    """Hashes all that an object holds, by pickling it. The pickle is never loaded."""
 
     def __init__(self) -> None:
         self.digest = hashlib.blake2b()
@@ -60,31 +62,23 @@ def _class_attributes(value: Any) -> list[Any]:
     return [item for item in attributes if isinstance(item, int | float | np.ndarray | jax.Array)]
 
 
-class Snapshot:
-    """A static value, for JAX's cache. It equals another if their objects held the same."""
+def snapshot(value: Any) -> Hashable:
+    """A key that is equal for objects with the same contents. A function's is the function."""
+    if value is None or type(value) is str or isinstance(value, _BY_IDENTITY[:2]):
+        return value
+    hasher = _Hasher()
+    owner = getattr(value, "__self__", value)
+    try:
+        hasher.dump((value, owner, _class_attributes(owner)))
+    except Exception:  # it cannot be seen into, so it is traced each time
+        return object()
+    return _Snapshot(
+        hasher.digest.digest(), value if inspect.ismethod(value) else None, hasher.kept
+    )
 
-    def __init__(self, value: Any) -> None:
-        self.value = value
-        self._digests: set[Any] = set()
-        self._kept: list[Any] = []
-        self.refresh()
 
-    def refresh(self) -> None:
-        """Stand for what the object holds now as well, after tracing has filled its caches."""
-        hasher = _Hasher()
-        owner = getattr(self.value, "__self__", self.value)
-        try:
-            hasher.dump((owner, _class_attributes(owner)))
-        except Exception:  # it cannot be seen into, so it is traced each time
-            self._digests.add(object())
-        else:
-            self._digests.add(hasher.digest.digest())
-        self._kept += hasher.kept
-
-    def __eq__(self, other: object) -> bool:
-        if not isinstance(other, Snapshot) or self._digests.isdisjoint(other._digests):
-            return False
-        return not inspect.ismethod(self.value) or self.value == other.value
-
-    def __hash__(self) -> int:
-        return hash(type(self.value))
+@dataclasses.dataclass(frozen=True)
+class _Snapshot:
+    digest: bytes
+    method: Any  # which may be called back, and so must belong to the same object
+    kept: list[Any] = dataclasses.field(compare=False)

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..pytree import PyTree, float_type, path_name
 from .evaluation import Evaluation
 from .problem import Function
-from .pytree import PyTree, float_type, path_name
 
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,

@@ -10,9 +10,11 @@ from matplotlib.axes import Axes
 from .. import Result
 from ..results.margins import margins, tightest_first
 from .style import BLUE, GREY, ORANGE, PLAIN, RED, axes_for, legend_beside, require_one
-from .switches import MOST_LABELS, same_choices
+from .switches import same_choices
 
 _MOST_BARS = 30
+_SHARES = (-1, -0.1, -0.01, 0, 0.01, 0.1, 1)
+_LABEL_WIDTH = 0.025  # of the feasible part of the parameter's range
 
 
 def convergence(result: Result, ax: Axes | None = None) -> Axes:
@@ -51,10 +53,10 @@ def convergence(result: Result, ax: Axes | None = None) -> Axes:
 
 
 def slack(result: Result, ax: Axes | None = None) -> Axes:
-    """Each constraint's slack, tightest first. Of many, the tightest 30.
+    """Each constraint's slack as a bar, tightest first. At most 30 are shown.
 
-    A bar is the slack as a share of the constraint's usual size over random designs, so that bars
-    compare whatever their units. The number beside it is in the constraint's own units.
+    A bar is the slack as a share of the constraint's largest term at the design, which is usually
+    its limit. The scale is logarithmic beyond 0.1%. In brackets is the slack in its own units.
     """
     require_one(result)
     found = tightest_first(margins(result))
@@ -65,19 +67,20 @@ def slack(result: Result, ax: Axes | None = None) -> Axes:
     lengths = np.nan_to_num([m.relative for m in shown], posinf=0, neginf=0)
     ax.barh(rows, lengths, color=[RED if m.state == "BROKEN" else BLUE for m in shown])
     for row, margin in enumerate(shown):
-        words, colour = (margin.state, ORANGE) if margin.state else (f"{margin.slack:.4g}", "black")
+        words, colour = (margin.state, ORANGE) if margin.state else ("", "black")
+        words = words or f"{float(f'{100 * margin.relative:.2g}'):g}%  ({margin.slack:.4g})"
         if margin.state == "BROKEN":
             words, colour = f"broken by {abs(margin.slack):.4g}", RED
         place = (max(lengths[row], 0), row)
         ax.annotate(words, place, (4, 0), textcoords="offset points", va="center", color=colour)
-    if np.abs(lengths).max() > 10:
-        ax.set_xscale("symlog", linthresh=1)
+    ax.set_xscale("symlog", linthresh=1e-3, linscale=0.5)
+    ax.xaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
     ax.set_yticks(rows, [m.name for m in shown], **PLAIN)
     ax.axvline(0, color=GREY, linewidth=1)
-    ax.use_sticky_edges = False
-    ax.margins(x=0.2)
-    ax.set_xlim(left=None if lengths.min() < 0 else 0)
-    ax.set(ylim=(len(shown) - 0.4, -0.6), xlabel="slack, relative to the constraint's usual size")
+    ax.set_xlim(2 * min(lengths.min(), 0), 30 * max(lengths.max(), 0.1))
+    ax.minorticks_off()
+    ax.set_xticks([x for x in _SHARES if ax.get_xlim()[0] <= x <= 1])
+    ax.set(ylim=(len(shown) - 0.4, -0.6), xlabel="slack, as a share of the limit")
     if rest := found[_MOST_BARS:]:
         broken = sum(m.state == "BROKEN" for m in rest)
         words = f"the tightest {len(shown)} of {len(found):,}; {len(rest):,} more not shown"
@@ -107,13 +110,16 @@ def sweep(
     for stretch in stretches:  # the line breaks at each switch, because the optimum may jump there
         rows = slice(stretch.first, stretch.last + 1)
         objective = np.where(feasible, results.objective, np.nan)[rows]
-        ax.plot(values[rows], objective, color=BLUE, marker="." if len(values) <= 100 else "")
+        is_alone = len(objective) == 1
+        ax.plot(values[rows], objective, color=BLUE, marker="." * (len(values) <= 100 or is_alone))
+    room = -np.inf  # where the next label may begin
     for before, stretch in zip([None, *stretches], stretches, strict=False):
         left = values[stretch.first]
         if before:
             left = (values[before.last] + left) / 2
             ax.axvline(left, color=GREY, linewidth=0.7, linestyle=":")
-        if len(stretches) <= MOST_LABELS and stretch.words:
+        if stretch.words and left >= room:
+            room = left + _LABEL_WIDTH * np.ptp(values[feasible])
             high = np.mean(results.objective[feasible] > results.objective[stretch.first]) > 0.5
             place: Any = {"y": 0.99, "va": "top"} if high else {"y": 0.01, "va": "bottom"}
             style: Any = {"rotation": 90, "fontsize": 8, "transform": ax.get_xaxis_transform()}

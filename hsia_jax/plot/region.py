@@ -16,9 +16,11 @@ from scipy.ndimage import binary_dilation
 from .. import Choice, Discrete, Problem, Result, State
 from ..model.instance import Instance
 from ..model.model import Model
-from ..model.pytree import PyTree
-from ..model.space import Space
+from ..model.ranking import CONSTRAINTS, OBJECTIVE
+from ..pytree import PyTree
 from ..results.margins import margins
+from ..variables.space import Space
+from ..xla.reuse.programs import BoundedJit
 from .style import (
     BLUE,
     COLOURS,
@@ -69,7 +71,7 @@ class _Axis:
             getattr(ax, f"set_{side}ticks")(self.grid, names, **PLAIN)
 
 
-@jax.jit
+@BoundedJit
 @functools.partial(jax.vmap, in_axes=(None, 0))
 def _evaluate(instance: Instance, position: Array) -> Array:
     return Model.of(instance).values(position)
@@ -103,7 +105,7 @@ def region(
     grid[..., across.index], grid[..., up.index] = np.meshgrid(across.grid, up.grid)
     values = jax.device_get(_evaluate(Instance.of(problem, args), grid.reshape(-1, len(names))))
     values = values.reshape(*grid.shape[:2], -1)
-    excess = values[..., 1:] - np.asarray(result._tolerance)
+    excess = values[..., CONSTRAINTS] - np.asarray(result._tolerance)
     feasible = np.all((excess <= 0) | labels.layout.is_equality, -1)
 
     ax = axes_for(ax)
@@ -111,7 +113,7 @@ def region(
     shading = ListedColormap(["white", _FEASIBLE])
     ax.pcolormesh(x, y, feasible, cmap=shading, vmin=0, vmax=1, shading="nearest", rasterized=True)
     if not space.unordered[[across.index, up.index]].any():
-        _draw_objective(ax, x, y, values[..., 0] * (-1 if problem.maximize else 1))
+        _draw_objective(ax, x, y, values[..., OBJECTIVE] * (-1 if problem.maximize else 1))
     boundaries = _draw_boundaries(ax, x, y, excess, feasible, result)
     _draw_designs(ax, across, up, result, state)
     across.label(ax, "x")

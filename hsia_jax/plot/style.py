@@ -1,4 +1,4 @@
-"""What the pictures share."""
+"""Colours, axes and legends that the plots share."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -24,7 +24,7 @@ def axes_for(ax: Axes | None) -> Axes:
 
 
 def legend_beside(ax: Axes, *extra: Artist) -> None:
-    """Outside the picture, where it hides nothing."""
+    """Put the legend outside the axes, where it hides nothing."""
     handles = [*extra, *ax.get_legend_handles_labels()[0]]
     legend = ax.legend(handles=handles, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
     for text in legend.get_texts():
@@ -32,7 +32,7 @@ def legend_beside(ax: Axes, *extra: Artist) -> None:
 
 
 def listed(values: Sequence[tuple[str, Any]], most: int) -> str:
-    """Variables with their values."""
+    """Format the first `most` variables as "name value", and count the rest."""
     words = [f"{n} {v:.4g}" if isinstance(v, float) else f"{n} {v}" for n, v in values[:most]]
     return ", ".join(words) + f" and {len(values) - most} more" * (len(values) > most)
 

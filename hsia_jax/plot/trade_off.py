@@ -1,4 +1,4 @@
-"""A Pareto front."""
+"""Plotting a Pareto front."""
 
 from typing import Any
 
@@ -6,17 +6,17 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from .. import Front
-from ..results.front import Point, objective_columns
+from ..results.front import FrontDesign, objective_columns
 from .style import BLUE, COLOURS, GREY, PLAIN, axes_for, legend_beside, listed
-from .switches import MOST_LABELS, same_choices
 
 _MARKERS = "osD^vP*X"
 
 
 def front(front: Front, ax: Axes | None = None) -> Axes:
-    """The second objective against the first, marking where the discrete choices switch.
+    """The second objective against the first, with a legend for the discrete choices.
 
-    A third objective is the colour, and a fourth is the size. Markers then tell the choices apart.
+    Colour and marker show the two discrete variables that take the fewest values along the front.
+    A third objective takes over the colour, and a fourth is the size.
     """
     if not isinstance(front, Front):
         raise TypeError("This plot shows a front. Pass what hsia_jax.pareto returned.")
@@ -25,48 +25,52 @@ def front(front: Front, ax: Axes | None = None) -> Axes:
     ax = axes_for(ax)
     designs = front[:]
     objectives = objective_columns(designs)
-    names = list(objectives)
-    (_draw_curve if len(names) == 2 else _draw_cloud)(ax, designs, objectives)
+    names, (x, y, *more) = list(objectives), objectives.values()
+    choices = _choices(designs)
+    look: dict[str, Any] = {"c": np.full(len(x), BLUE), "s": np.full(len(x), 24.0)}
+    shades: dict[str, Any] = {}
+    if more:
+        look["c"], shades = more[0], {"vmin": more[0].min(), "vmax": more[0].max()}
+    elif choices:
+        entries, groups = choices.pop(0)
+        look["c"] = np.take(COLOURS, groups)
+        for entry, colour in zip(entries, COLOURS, strict=False):
+            ax.plot([], [], color=colour, linewidth=6, label=entry)
+    if more[1:]:
+        look["s"] = 10 + 90 * (more[1] - more[1].min()) / (np.ptp(more[1]) or 1)
+        ax.set_title(f"size: {names[3]}, {more[1].min():.4g} to {more[1].max():.4g}", **PLAIN)
+    entries, groups = choices[0] if choices else ([""], np.zeros(len(x)))
+    for group, (entry, marker) in enumerate(zip(entries, _MARKERS, strict=False)):
+        rows = groups == group
+        own = {name: values[rows] for name, values in look.items()}
+        dots = ax.scatter(x[rows], y[rows], marker=marker, **own, **shades)
+        ax.plot([], [], marker, color=GREY, label=entry)
+    if more:
+        ax.figure.colorbar(dots, ax=ax, location="bottom").set_label(names[2], **PLAIN)
+    if ax.get_legend_handles_labels()[0]:
+        legend_beside(ax)
     ax.set_xlabel(names[0], **PLAIN)
     ax.set_ylabel(names[1], **PLAIN)
     return ax
 
 
-def _draw_curve(ax: Axes, designs: Point, objectives: dict[str, np.ndarray]) -> None:
-    x, y = objectives.values()
-    stretches = same_choices(designs, np.ones(len(x), bool))
-    colours = COLOURS if designs._labels.whole.any() else [BLUE]
-    for number, stretch in enumerate(stretches):
-        rows, colour = slice(stretch.first, stretch.last + 1), colours[number % len(colours)]
-        ax.plot(x[rows], y[rows], "o", color=colour, markersize=4)
-        if stretch.words and len(stretches) <= MOST_LABELS:
-            place = (x[stretch.first], y[stretch.first])
-            style: Any = {"textcoords": "offset points", "fontsize": 8, "color": colour}
-            is_far_right = place[0] > x.min() + 0.75 * np.ptp(x)
-            offset, side = ((4, 7), "right") if is_far_right else ((6, 2), "left")
-            ax.annotate(stretch.words, place, offset, ha=side, **style, **PLAIN)
-    if len(stretches) > MOST_LABELS:
-        ax.set_title("the colour changes where the discrete choices do", fontsize=10)
-    ax.margins(0.08)
+def _choices(designs: FrontDesign) -> list[tuple[list[str], np.ndarray]]:
+    """For each discrete variable that varies, its legend entries and each design's place in them.
 
-
-def _draw_cloud(ax: Axes, designs: Point, objectives: dict[str, np.ndarray]) -> None:
-    (_, _, third, *fourth), (x, y, colour, *size) = objectives, objectives.values()
-    areas = np.full(len(x), 30.0)
-    if size:
-        areas = 10 + 90 * (size[0] - size[0].min()) / (np.ptp(size[0]) or 1)
-        ax.set_title(f"size: {fourth[0]}, {size[0].min():.4g} to {size[0].max():.4g}", **PLAIN)
-    labels = designs._labels
-    _, groups = np.unique(designs._position[:, labels.whole], axis=0, return_inverse=True)
-    groups = groups.ravel() * (groups.max() < len(_MARKERS))
-    columns = zip(labels.variable_columns(designs.x, designs._position), labels.whole, strict=True)
-    varied = [(name, values) for (name, values), whole in columns if whole and len(set(values)) > 1]
-    for group in range(groups.max() + 1):
-        rows = groups == group
-        style: Any = {"marker": _MARKERS[group], "vmin": colour.min(), "vmax": colour.max()}
-        dots = ax.scatter(x[rows], y[rows], areas[rows], colour[rows], **style)
-        words = listed([(name, values[rows][0]) for name, values in varied], 4)
-        ax.plot([], [], _MARKERS[group], color=GREY, label=words)
-    ax.figure.colorbar(dots, ax=ax, location="bottom").set_label(third, **PLAIN)
-    if groups.max():
-        legend_beside(ax)
+    One with more values than there are colours is cut into runs of them.
+    """
+    labels, found = designs._labels, []
+    columns = labels.variable_columns(designs.x, designs._position)
+    for (name, values), coordinates, whole in zip(
+        columns, designs._position.T, labels.whole, strict=True
+    ):
+        _, firsts, places = np.unique(coordinates, return_index=True, return_inverse=True)
+        if whole and len(firsts) > 1:
+            runs = np.array_split(firsts, min(len(firsts), len(COLOURS)))
+            entries = [
+                listed([(name, values[run[0]])], 1) + f" to {values[run[-1]]}" * (len(run) > 1)
+                for run in runs
+            ]
+            groups = np.repeat(np.arange(len(runs)), list(map(len, runs)))[places]
+            found.append((len(firsts), entries, groups))
+    return [choice[1:] for choice in sorted(found, key=lambda choice: choice[0])]

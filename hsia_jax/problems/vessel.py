@@ -38,7 +38,7 @@ def limits(x: Values, args: Values | None) -> Values:
 
 
 def plates(thinnest: float) -> Discrete:
-    """Rolled steel comes in sixteenths of an inch."""
+    """Plate thicknesses from `thinnest` up. Rolled steel comes in sixteenths of an inch."""
     return Discrete(np.arange(math.ceil(16 * thinnest), 100) / 16)
 
 

@@ -1,5 +1,6 @@
 """Results as plain data."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -7,10 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..model.pytree import PyTree
-from .fields import DesignFields, ResultFields
+from ..pytree import PyTree
+from .fields import RUNAWAY, DesignFields, ResultFields
 from .labels import Labels, decimal, output_columns
-from .status import Status
+from .status import CERTAIN, USE_FLOAT64, Status
 
 _MOST_NAMES = 8
 
@@ -32,18 +33,38 @@ def abridged(items: Sequence[Any], most: int, gap: Any) -> list[Any]:
     return list(items) if len(items) <= most else [*items[: most // 2], gap, *items[-most // 2 :]]
 
 
+def advice(result: ResultFields) -> str:
+    """The call that searches harder, if a default search used all its work and did not settle."""
+    labels, stopped_early = result._labels, int(result.status) >= Status.TARGET_REACHED
+    if not labels.harder or result._agreeing is None or stopped_early:
+        return ""
+    call = "solve(problem, key, args, swarms={}, steps={})".format(*labels.harder)
+    return f"To search harder, call {call}." * bool(result._agreeing < labels.quorum)
+
+
 def message(result: ResultFields) -> str:
     status = Status(int(result.status))
-    if not (broken := broken_names(result)):
-        return status.message
-    label = "In doubt" if status is Status.ROUNDING else "Broken"
-    if status >= Status.TARGET_REACHED:
+    words = CERTAIN.get(status, status.message) if result.exhaustive else status.message
+    label, names = "Broken", broken_names(result)
+    if status is Status.UNBOUNDED:
+        columns = result._labels.variable_columns(result.x, result._position)
+        flags = np.abs(result._side) == RUNAWAY
+        label, names = (
+            "It runs away along",
+            [name for name, _ in itertools.compress(columns, flags)],
+        )
+    elif status is Status.ROUNDING:
+        label = "In doubt"
+        words += f" {USE_FLOAT64}" * (result._position.dtype == np.float32)
+    elif status >= Status.TARGET_REACHED:
         label = "No design is feasible yet. Broken"
-    return f"{status.message} {label}: {', '.join(abridged(broken, _MOST_NAMES, '...'))}."
+    if status is Status.INFEASIBLE and (harder := advice(result)):
+        words += f" The search ended because its work ran out. {harder}"
+    return f"{words} {label}: {', '.join(abridged(names, _MOST_NAMES, '...'))}." if names else words
 
 
 def described(designs: DesignFields) -> list[tuple[str, np.ndarray]]:
-    """The variables, and then the text of their tables."""
+    """Named columns for the variables, and then for the text in their tables."""
     labels, position = designs._labels, designs._position
     return [*labels.variable_columns(designs.x, position), *labels.text_columns(position)]
 
@@ -108,6 +129,8 @@ def to_dict(result: ResultFields) -> dict[str, Any]:
         "outputs": result.outputs,
         "multipliers": result.multipliers,
         "differentiable": result.differentiable,
+        "exhaustive": result.exhaustive,
+        "unused": result.unused,
         "evaluations": np.asarray(result.evaluations).astype(np.int64),
     }
     plain = {name: nested(value) for name, value in data.items()}

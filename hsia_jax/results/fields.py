@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 from jax import Array
 
-from ..model.pytree import STATIC, PyTree
+from ..pytree import STATIC, PyTree
 from .labels import Labels
+
+RUNAWAY = 2  # in place of a side of 1, for a variable that has no natural bound
 
 
 class Multipliers(NamedTuple):
@@ -53,10 +55,14 @@ class ResultFields(DesignFields):
     evaluations: Array
     multipliers: Multipliers
     differentiable: Array
+    exhaustive: Array
+    unused: PyTree
     history: History | None
     _span: Array
-    _agreeing: Array | None  # swarms
+    _side: Array  # for each coordinate: -1 on its lower bound, 1 on its upper, else 0
+    _unused: Array  # for each coordinate
+    _agreeing: Array | None  # how many swarms agree on the design
     _tolerance: Array
-    _weights: Array  # the reciprocal of each constraint's usual size
+    _weights: Array  # the reciprocal of the size of each constraint's terms
     _broken: Array
     _active: Array

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..model.pytree import PyTree, register
+from ..pytree import PyTree, register
 from . import export, report
 from .fields import DesignFields
 from .labels import decimal, output_columns
@@ -19,22 +19,23 @@ from .status import Status
 
 @register
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Point(DesignFields):
+class FrontDesign(DesignFields):
     """One design of a front."""
 
     inequalities: PyTree
     equalities: PyTree
     outputs: PyTree
     status: Array
+    _side: Array
 
     def __repr__(self) -> str:
         rows = [*objective_columns(self).items(), *export.described(self)]
-        return report.table(["", "value"], rows)
+        return report.table(["", "value"], rows) + report.on_bounds(self, self._side)
 
 
 @register
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Front(Point):
+class Front(FrontDesign):
     """Designs along a leading axis of `points`, best first in the first objective.
 
     `len`, indexing, iteration, `print`, `to_columns` and `to_dict` cover the optimal ones only.
@@ -57,12 +58,14 @@ class Front(Point):
             )
         return int(np.sum(self.optimal))
 
-    def __getitem__(self, index: Any) -> Point:
+    def __getitem__(self, index: Any) -> FrontDesign:
         rows = np.arange(len(self))[index]
-        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(Point)}
-        return jax.tree.map(lambda leaf: np.asarray(leaf)[rows], Point(**fields))
+        fields = {
+            field.name: getattr(self, field.name) for field in dataclasses.fields(FrontDesign)
+        }
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[rows], FrontDesign(**fields))
 
-    def __iter__(self) -> Iterator[Point]:
+    def __iter__(self) -> Iterator[FrontDesign]:
         return (self[i] for i in range(len(self)))
 
     def to_columns(self) -> dict[str, np.ndarray]:
@@ -77,7 +80,7 @@ class Front(Point):
     def to_dict(self) -> dict[str, Any]:
         """Plain Python data, ready for JSON, with an entry of `points` for each design."""
 
-        def plain(point: Point) -> dict[str, Any]:
+        def plain(point: FrontDesign) -> dict[str, Any]:
             fields = ("objective", "inequalities", "equalities", "outputs")
             data = {"x": export.shown_design(point)} | {n: getattr(point, n) for n in fields}
             return {name: export.nested(value) for name, value in data.items()}
@@ -99,17 +102,19 @@ class Front(Point):
         heading += f" after {int(self.evaluations):,} evaluations"
         if not counts:
             return f"{heading}\n{textwrap.fill(status.message, 88)}"
-        return f"{heading}\n\n{report.table_of(_main_columns(self[:]), evenly=True)}"
+        designs = self[:]
+        table = report.table_of(_main_columns(designs), evenly=True)
+        return f"{heading}\n\n{table}{report.on_bounds(designs, designs._side)}"
 
 
-def objective_columns(designs: Point) -> dict[str, np.ndarray]:
+def objective_columns(designs: FrontDesign) -> dict[str, np.ndarray]:
     if isinstance(designs.objective, dict):
         return {str(name): decimal(values) for name, values in designs.objective.items()}
     columns = np.moveaxis(decimal(designs.objective), -1, 0)
     return {f"objective[{i}]": column for i, column in enumerate(columns)}
 
 
-def _main_columns(designs: Point) -> dict[str, np.ndarray]:
+def _main_columns(designs: FrontDesign) -> dict[str, np.ndarray]:
     objectives = objective_columns(designs)
     variables = export.described(designs)
     return objectives | {f"x.{n}" if n in objectives else n: column for n, column in variables}

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..model.arrangements import Arrangement
-from ..model.catalogues import Choice
 from ..model.layout import Layout
 from ..model.model import Model
-from ..model.pytree import PyTree, path_name
-from ..model.variables import Binary, Integer
+from ..pytree import PyTree, path_name
+from ..variables.arrangements import Arrangement
+from ..variables.catalogues import Choice
+from ..variables.ranges import Binary, Integer
 
 
 class _Entry(NamedTuple):
@@ -21,7 +21,7 @@ class _Entry(NamedTuple):
     counted: bool  # shown as an integer
     whole: bool
     labels: tuple[tuple[type, Hashable], ...] | None
-    text: tuple[tuple[Any, tuple[str, ...]], ...]  # columns of its table
+    text: tuple[tuple[Any, tuple[str, ...]], ...]  # the text columns of its table
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,6 +30,9 @@ class Labels:
     entries: tuple[_Entry, ...]
     layout: Layout
     maximize: bool
+    quorum: int = 0  # swarms that must agree for a default search to end before its work does
+    harder: tuple[int, int] | None = None  # the `swarms` and `steps` to advise if they do not
+    are_alternatives: bool = False  # whether the first axis holds those of one instance
 
     @classmethod
     def of(cls, model: Model) -> "Labels":
@@ -55,7 +58,7 @@ class Labels:
         return np.concatenate([np.full(e.shape, e.whole).ravel() for e in self.entries])
 
     def shown(self, x: PyTree, position: Any) -> list[np.ndarray]:
-        """Each variable as people write it: integers as such, and labels for a `Choice`."""
+        """Each variable's values for display: integers as such, and labels for a `Choice`."""
         position = np.asarray(position)
         end = 0
         arrays = []
@@ -78,7 +81,7 @@ class Labels:
             yield from _elements(entry.name, entry.shape, array)
 
     def text_columns(self, position: Any) -> Iterator[tuple[str, np.ndarray]]:
-        """What the tables say in words about the chosen rows."""
+        """Yield the name and cells of each text column, for the chosen rows of the tables."""
         position = np.asarray(position)
         end = 0
         for entry in self.entries:

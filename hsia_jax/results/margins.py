@@ -12,7 +12,7 @@ class Margin(NamedTuple):
     name: str
     group: str  # the array that it is an element of
     slack: float  # in the constraint's own units
-    relative: float  # as a share of its usual size over random designs; negative if it is broken
+    relative: float  # as a share of its largest term; negative if it is broken
     state: str
     price: float
 
@@ -35,5 +35,5 @@ def margins(result: ResultFields) -> list[Margin]:
 
 
 def tightest_first(found: list[Margin]) -> list[Margin]:
-    """An equality that is met comes last, since it is always tight."""
+    """Sort by relative slack. An equality that is met comes last, since it is always tight."""
     return sorted(found, key=lambda m: (m.state == "equality", m.relative, not m.price))

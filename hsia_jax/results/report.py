@@ -1,5 +1,7 @@
 """Results as tables for people."""
 
+import itertools
+import re
 import textwrap
 from collections.abc import Sequence
 from typing import Any
@@ -7,14 +9,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..model.pytree import PyTree, path_name
+from ..pytree import PyTree, path_name
 from . import export
 from .export import abridged
-from .fields import ResultFields
-from .labels import output_columns
+from .fields import RUNAWAY, DesignFields, ResultFields
+from .labels import decimal, output_columns
 from .margins import Margin, margins, tightest_first
 from .status import Status
 
+_SIDES = {-1: "lower", 1: "upper"}
 _MOST_ROWS = 40
 _MOST_CONSTRAINTS = 20
 _MOST_BATCH_ROWS = 10
@@ -28,7 +31,7 @@ def _cell(value: Any) -> str:
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
-    """The first column is aligned left and the others right."""
+    """Format a text table, with the first column aligned left and the others right."""
     cells = [list(header), *([_cell(value) for value in row] for row in rows)]
     first, *widths = (max(map(len, column)) for column in zip(*cells, strict=True))
     lines = ([row[0].ljust(first), *map(str.rjust, row[1:], widths)] for row in cells)
@@ -36,7 +39,7 @@ def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
 
 
 def table_of(columns: dict[str, np.ndarray], evenly: bool = False) -> str:
-    """Numbered rows. Of a long table, it shows the two ends, or else rows spread `evenly`."""
+    """Format columns as numbered rows. A long table shows its ends, or rows spread `evenly`."""
     names = abridged(list(columns), _MOST_COLUMNS, "...")
     count = len(next(iter(columns.values())))
     numbers = abridged(range(count), _MOST_BATCH_ROWS, "...")
@@ -49,7 +52,7 @@ def table_of(columns: dict[str, np.ndarray], evenly: bool = False) -> str:
 
 
 def _constraint_table(result: ResultFields) -> str:
-    """A few are in their own order. Of many, the broken and the tightest come first."""
+    """Tabulate the constraints in order or, if there are many, the broken and tightest first."""
     found = margins(result)
     shown, rest = found, []
     if len(found) > _MOST_CONSTRAINTS:
@@ -77,9 +80,18 @@ def _summary(rest: list[Margin]) -> str:
     return f"{text}\nto_dict() has them all"
 
 
+def _filled(words: str) -> str:
+    """Wrap a paragraph, and keep any call in it on one line."""
+    whole = re.sub(r"\w+\(.*?\)", lambda call: call[0].replace(" ", "\0"), words)
+    return textwrap.fill(whole, 88).replace("\0", " ")
+
+
 def _agreement(result: ResultFields, swarms: int) -> str:
     assert result._agreeing is not None
     count = int(result._agreeing)
+    if advice := export.advice(result):
+        reached = f"only {count} of {swarms} swarms reached this design, so a better one may exist"
+        return f"The search ended because its work ran out, and {reached}. {advice}"
     if count > 1:
         return f"{count} of {swarms} swarms agree on it."
     if swarms == 1:
@@ -90,8 +102,37 @@ def _agreement(result: ResultFields, swarms: int) -> str:
     )
 
 
+def on_bounds(designs: DesignFields, sides: Any) -> str:
+    """A paragraph that names the variables that rest on a bound in any of the designs."""
+    names = [name for name, _ in designs._labels.variable_columns(designs.x, designs._position)]
+    sides = np.asarray(sides).reshape(-1, len(names))
+    lines = []
+    for side, word in _SIDES.items():
+        counts = np.sum(sides == side, 0)
+        found = [
+            name + f" (in {count:,})" * bool(count < len(sides))
+            for name, count in zip(names, counts, strict=True)
+            if count
+        ]
+        lines += [f"at {word} bound: {', '.join(abridged(found, _MOST_COLUMNS, '...'))}"] * bool(
+            found
+        )
+    return "\n\n" * bool(lines) + "\n".join(lines)
+
+
+def _variable_table(result: ResultFields) -> str:
+    pairs = zip(np.asarray(result._unused), np.asarray(result._side), strict=True)
+    words = {0: "", RUNAWAY: "runs away", -RUNAWAY: "runs away"}
+    words |= {side: f"at {word} bound" for side, word in _SIDES.items()}
+    marks = ["unused" if unused else words[side] for unused, side in pairs]
+    marked = itertools.zip_longest(export.described(result), marks, fillvalue="")
+    rows = [(*row, mark) for row, mark in marked]
+    text = table(["variable", "value", ""], abridged(rows, _MOST_ROWS, ("...", "...", "")))
+    return text + on_bounds(result, result._side * ~result._unused) * (len(rows) > _MOST_ROWS)
+
+
 def _output_table(outputs: PyTree) -> str:
-    """A large array gets one row, with its range."""
+    """Tabulate the outputs. A large array gets one row, with its range."""
     rows: list[tuple[str, Any]] = []
     for path, leaf in jax.tree.leaves_with_path(outputs):
         name = path_name(path, "output")
@@ -107,17 +148,17 @@ def _output_table(outputs: PyTree) -> str:
 def single_report(result: ResultFields, swarms: int) -> str:
     status = Status(int(result.status))
     labels = result._labels
+    is_answer = result.feasible and status is not Status.UNBOUNDED
     goal = "maximum" if labels.maximize else "minimum"
     heading = (
-        f"{status.name.lower()}: {goal if result.feasible else 'objective'} "
+        f"{status.name.lower()}: {goal if is_answer else 'objective'} "
         f"{_cell(np.asarray(result.objective))} after {int(result.evaluations):,} evaluations"
     )
-    if status is not Status.SUCCESS:
-        heading += "\n" + textwrap.fill(export.message(result), 88)
-    if result.feasible and result._agreeing is not None:
-        heading += "\n" + textwrap.fill(_agreement(result, swarms), 88)
-    variables = abridged(export.described(result), _MOST_ROWS, ("...", "..."))
-    parts = [heading, table(["variable", "value"], variables)]
+    if status is not Status.SUCCESS or result.exhaustive:
+        heading += "\n" + _filled(export.message(result))
+    if is_answer and result._agreeing is not None:
+        heading += "\n" + _filled(_agreement(result, swarms))
+    parts = [heading, _variable_table(result)]
     if labels.layout.size:
         parts.append(_constraint_table(result))
     if jax.tree.leaves(result.outputs):
@@ -132,4 +173,32 @@ def batch_report(result: ResultFields) -> str:
     if feasible.any():
         objective = np.asarray(result.objective)[feasible]
         heading += f", objective from {_cell(objective.min())} to {_cell(objective.max())}"
-    return f"{heading}\n\n{table_of(export.design_columns(result, {}))}"
+    if endless := np.sum(result.status == Status.UNBOUNDED.value):
+        heading += f", {endless:,} unbounded"
+    sides = np.asarray(result._side) * (feasible[..., None] & ~np.asarray(result._unused))
+    return f"{heading}\n\n{table_of(export.design_columns(result, {}))}{on_bounds(result, sides)}"
+
+
+def alternatives_report(result: ResultFields) -> str:
+    """A row for each feasible design, with how far it is behind the best."""
+    count = int(np.sum(result.feasible))
+    if not count:
+        return single_report(jax.tree.map(lambda leaf: leaf[0], result), 1)
+    result = jax.tree.map(lambda leaf: np.asarray(leaf)[:count], result)
+    objective = decimal(result.objective)
+    gaps = np.abs(objective - objective[0])
+    behind = [f"{gap / abs(objective[0]):.2%}" if objective[0] else f"{gap:.4g}" for gap in gaps]
+    named = result._labels.variable_columns(result.x, result._position)
+    columns = [
+        (name, ["unused" if flag else value for value, flag in zip(values, unused, strict=True)])
+        for (name, values), unused in zip(named, result._unused.T, strict=True)
+    ]
+    if len(columns) > _MOST_COLUMNS:  # then only those that tell the designs apart
+        columns = [(name, values) for name, values in columns if len(set(values)) > 1]
+    columns = abridged(columns, _MOST_COLUMNS, ("...", ["..."] * count))
+    names, cells = zip(("objective", objective), ("behind", behind), *columns, strict=True)
+    among = "of all" if result.exhaustive[0] else "found"
+    heading = f"the best {count} {among}, with different discrete choices"
+    rows = [[rank, *row] for rank, row in enumerate(zip(*cells, strict=True), 1)]
+    bounds = on_bounds(result, result._side * ~result._unused)
+    return f"{heading}\n\n{table(['', *names], rows)}{bounds}"

@@ -6,8 +6,9 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
-from ..model.pytree import PyTree, check_size, register
+from ..pytree import PyTree, check_size, register
 from ..xla.tracers import is_traced
 from . import export, report
 from .fields import DesignFields, ResultFields
@@ -19,6 +20,8 @@ _SAME_DESIGN = 1e-3  # real variables closer than this share of their range are 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Designs(DesignFields):
     """Designs along a leading axis. Indexing and iterating give single ones."""
+
+    _unused: Array  # for each coordinate
 
     def __len__(self) -> int:
         return len(self.objective)
@@ -53,7 +56,11 @@ class Result(ResultFields):
             because large batches overflow int32.
         multipliers: the constraints' shadow prices.
         differentiable: whether `x` is a KKT point that moves smoothly with the problem's data.
-        swarms: each swarm's own best `x`, `objective` and `feasible`.
+        exhaustive: whether every design was evaluated, so the answer is certain up to rounding.
+        unused: booleans shaped like `x`, true where any other value of that element gives the same
+            objective and outputs, and is as feasible.
+        swarms: each swarm's own best `x`, `objective` and `feasible`. After an exhaustive search,
+            the best few designs.
         history: the progress of each step, if it was asked for.
     """
 
@@ -69,7 +76,7 @@ class Result(ResultFields):
         """The best feasible designs of the swarms, at most `k`, best first and no two alike.
 
         Designs are alike if they agree in every discrete variable, and in every real one to a
-        thousandth of its range.
+        thousandth of its range. Unused variables do not count.
         """
         self._require_single("distinct")
         k = check_size("k", k)
@@ -83,7 +90,7 @@ class Result(ResultFields):
         while len(left) and len(chosen) < k:
             chosen.append(left[0])
             distance = np.abs(swarms._position[left] - swarms._position[left[0]])
-            left = left[np.any(distance > resolution, 1)]
+            left = left[np.any((distance > resolution) & ~swarms._unused[left[0]], 1)]
         return swarms[np.array(chosen, int)]
 
     def to_dict(self) -> dict[str, Any]:
@@ -104,6 +111,8 @@ class Result(ResultFields):
     def __repr__(self) -> str:
         if not is_concrete(self):
             return "Result(traced)"
+        if np.ndim(self.objective) == 1 and self._labels.are_alternatives:
+            return report.alternatives_report(self)
         if np.ndim(self.objective):
             return report.batch_report(self)
         return report.single_report(self, len(self.swarms))

@@ -4,7 +4,7 @@ import enum
 
 
 class Status(enum.IntEnum):
-    """The values of `Result.status`. The last five say why `run` stopped early."""
+    """The values of `Result.status`. Those from 5 to 9 say why `run` stopped early."""
 
     SUCCESS = 0
     INFEASIBLE = 1
@@ -16,6 +16,7 @@ class Status(enum.IntEnum):
     TIME_LIMIT = 7
     STOPPED_BY_CALLBACK = 8
     INTERRUPTED = 9
+    UNBOUNDED = 10
 
     @property
     def message(self) -> str:
@@ -25,13 +26,12 @@ class Status(enum.IntEnum):
 _MESSAGES = {
     Status.SUCCESS: "A feasible design was found.",
     Status.INFEASIBLE: (
-        "No feasible design was found; this one breaks the constraints least. Relax the broken "
-        "constraints, widen the bounds, or search longer with more `steps`."
+        "No feasible design was found; this one breaks the constraints least. To see which limits "
+        "must give, call `conflicts`. Or widen the bounds, or search longer."
     ),
     Status.ROUNDING: (
-        "The constraints are met up to rounding, but no float32 numbers were found that meet them "
-        "in full. Use float64, with "
-        "jax.config.update('jax_enable_x64', True), or give those constraints a larger tolerance."
+        "The constraints are met up to rounding, but no numbers were found that meet them in "
+        "full. Give those constraints a larger tolerance, or rescale them."
     ),
     Status.UNDEFINED: (
         "The objective or a constraint was NaN or infinite at every design tried. Check the model "
@@ -40,9 +40,24 @@ _MESSAGES = {
     Status.INVALID_BOUNDS: (
         "A traced bound is reversed or not finite. Check the values that the bounds come from."
     ),
+    Status.UNBOUNDED: (
+        "The objective improves without end, so there is no optimum. A limit may be missing."
+    ),
     Status.TARGET_REACHED: "A feasible design reached the target.",
     Status.STAGNATED: "The best design stopped improving. Raise `stagnation` to search longer.",
     Status.TIME_LIMIT: "The time limit was reached. With a checkpoint, the same call continues.",
     Status.STOPPED_BY_CALLBACK: "The callback stopped the run.",
     Status.INTERRUPTED: "The run was interrupted. With a checkpoint, the same call continues.",
+}
+
+
+USE_FLOAT64 = "Or use float64, with jax.config.update('jax_enable_x64', True)."
+
+# In place of those, where every design was evaluated.
+CERTAIN = {
+    Status.SUCCESS: "Every design was evaluated, so it is certain that none is better.",
+    Status.INFEASIBLE: (
+        "Every design was evaluated, so it is certain that none is feasible; this one breaks the "
+        "constraints least. To see which limits must give, call `conflicts`."
+    ),
 }

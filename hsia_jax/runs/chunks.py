@@ -8,15 +8,16 @@ import numpy as np
 from chex import PRNGKey
 from jax import Array
 
-from ..local.feasibility import cutoff_of
 from ..model.instance import Instance
 from ..model.model import Model
+from ..model.ranking import feasible_objective
 from ..results.result import Result
 from ..solver import state as stages
-from ..solver.finals import Finals
-from ..solver.multistart import Found
+from ..solver.exhaustive import Scan
+from ..solver.finals import Finals, Found
 from ..solver.state import State
 from ..swarm.state import Design
+from ..xla.reuse.programs import BoundedJit
 from .progress import Progress
 
 _CHUNK_SECONDS = 0.2  # how long Ctrl-C and the time limit may have to wait, outside polish
@@ -77,7 +78,7 @@ class ChunkedSearch:
         return Progress(
             step=self.step,
             steps=self.step if self.finished else state._options.steps,
-            best=-best if self._instance.problem.maximize else best,
+            best=-best if self._instance.maximize else best,
             violation=violation,
             feasible_share=share,
             evaluations=int(evaluations),
@@ -85,14 +86,20 @@ class ChunkedSearch:
         )
 
 
-@jax.jit
+@BoundedJit
 def _summary(instance: Instance, state: State, kept: Finals | None) -> tuple[Array, ...]:
     swarm = state._swarm
-    bests = Design(swarm.best.rows.T)
-    best = jnp.min(jnp.where(bests.violation == 0, bests.objective, jnp.inf))
+    is_scan = isinstance(swarm, Scan)
+    bests = swarm.bests if is_scan else Design(swarm.best.rows.T)
+    best = jnp.min(feasible_objective(bests))
     evaluations = swarm.evaluations
     if kept:
-        best = jnp.minimum(best, jnp.min(cutoff_of(kept.solution(Model.of(instance)))))
+        best = jnp.minimum(best, jnp.min(feasible_objective(kept.solution(Model.of(instance)))))
         evaluations = jnp.maximum(evaluations, kept.evaluations)
     violation = jnp.where(best < jnp.inf, 0, jnp.min(bests.violation))
-    return best, violation, jnp.mean(state.feasible), jnp.sum(evaluations)
+    return (
+        best,
+        violation,
+        jnp.mean(bests.violation == 0 if is_scan else state.feasible),
+        jnp.sum(evaluations),
+    )

@@ -15,13 +15,16 @@ from ..checkpoints.identity import describe_search, versions
 from ..execution.threads import call_at_once, cut, join
 from ..model.instance import Instance
 from ..model.problem import Problem
-from ..model.pytree import PyTree, check_size
+from ..model.rounding import checked_instance
+from ..pytree import PyTree, check_size
 from ..results.report import table
 from ..results.result import Result
 from ..solver.options import Options, completed
 from ..solver.solve import solve_with
 from ..swarm.method import Method
 from ..swarm.random import check_key
+from ..xla.platforms import default_device
+from ..xla.reuse.programs import BoundedJit
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -107,7 +110,7 @@ def experiment(
     """
     options = Options.of(problem, method, swarms, steps, start, target is not None, mesh)
     keys = jax.random.split(check_key(key), check_size("runs", runs))
-    instance = Instance.of(problem, args)
+    instance = checked_instance(problem, args)
     model, filled = completed.eval_shape(instance, options)
     options = options.with_budget(**filled.budget)
     options.footprint(model).check(runs * options.swarms)
@@ -117,8 +120,9 @@ def experiment(
     record = describe_search(problem, key, args, dataclasses.replace(options, history=False))
     if options.rounds:
         record["settings"]["rounds"] = [round_.steps for round_ in options.rounds]
+    record["settings"]["exhaustive"] = bool(options.scan_lanes)
     record |= {"runs": runs, "target": target, "rtol": rtol, "atol": atol}
-    record |= {"versions": versions(), "device": jax.devices()[0].device_kind}
+    record |= {"versions": versions(), "device": default_device().device_kind}
     if threshold is None:
         return Experiment(results, keys, None, None, record)
     success = np.asarray(results.feasible) & (
@@ -136,15 +140,15 @@ def _solve_in_threads(
     return join(call_at_once(_solve_all, calls), len(keys))
 
 
-@jax.jit
+@BoundedJit
 @functools.partial(jax.vmap, in_axes=(None, 0, None, None))
 def _solve_all(
     instance: Instance, key: PRNGKey, options: Options, threshold: Array | None
 ) -> tuple[Result, Array]:
-    """Also the evaluations after the first step that met the threshold, or else after polish."""
+    """Each key's result, and its evaluations until a step met `threshold`, or else in all."""
     result = solve_with(instance, key, options)
     if result.history is None or threshold is None:
         return result, result.evaluations
-    met = (-1 if instance.problem.maximize else 1) * result.history.best <= threshold
+    met = (-1 if instance.maximize else 1) * result.history.best <= threshold
     spent = jnp.min(jnp.where(met, result.history.evaluations, result.evaluations))
     return dataclasses.replace(result, history=None), spent

@@ -30,7 +30,7 @@ def terminal_bar(shown: bool | None, **options: Any) -> Any:
 
 
 class Bar:
-    """The steps of a run. Until the first is done, it says that the search is compiling."""
+    """A progress bar over a run's steps. Until the first is done, it says "compiling"."""
 
     def __init__(self, shown: bool | None) -> None:
         self._bar = terminal_bar(shown, desc="compiling", unit="step", bar_format="{desc}")

@@ -9,25 +9,19 @@ from chex import PRNGKey
 from jax import Array, lax
 
 from ..checkpoints.file import Checkpoint, named
-from ..checkpoints.identity import describe_search
 from ..model.instance import Instance
 from ..model.model import Model
-from ..model.pytree import PyTree
 from ..solver.options import Options
 from ..solver.state import State, begin
+from ..xla.reuse.programs import BoundedJit
 from .stopping import Stop
 
-_SAMPLES = 16
 
-
-@jax.jit
+@BoundedJit
 def _sample(instance: Instance) -> tuple[Array, Array]:
-    """The model's values at some arbitrary designs, which tell it from another; its tolerances."""
+    """A fingerprint of the model (its values at fixed, arbitrary designs) and its tolerances."""
     model = Model.of(instance)
-    low, high = model.space.low[None], model.space.high[None]
-    fractions = np.arange(1, _SAMPLES * low.size + 1).reshape(_SAMPLES, -1) ** 2 * 0.618 % 1
-    positions = model.space.legal(low + fractions.astype(low.dtype) * (high - low))
-    return lax.map(model.values, positions), model.tolerance
+    return lax.map(model.values, model.space.sample()), model.tolerance
 
 
 def _agree(stored: np.ndarray, sample: np.ndarray) -> bool:
@@ -48,10 +42,10 @@ class RunCheckpoint:
         path: str | os.PathLike[str],
         instance: Instance,
         key: PRNGKey,
-        args: PyTree,
+        identity: dict[str, Any],
         options: Options,
     ) -> None:
-        self.file = Checkpoint(path, "run", describe_search(instance.problem, key, args, options))
+        self.file = Checkpoint(path, "run", identity)
         self.instance = instance
         self.key = key
         self.options = options
@@ -59,7 +53,8 @@ class RunCheckpoint:
 
     @staticmethod
     def _contents(state: State) -> dict[str, Any]:
-        contents = {"step": state.step, "swarm": state._swarm, "history": state._history}
+        name = "scan" if state._options.scan_lanes else "swarm"
+        contents = {"step": state.step, name: state._swarm, "history": state._history}
         return contents | ({"round": state._round, "kept": state._kept} if state._kept else {})
 
     def save(self, state: State, stop: Stop) -> None:
@@ -77,10 +72,15 @@ class RunCheckpoint:
         # The stored budget holds, because the default may differ between releases.
         options = self.options.with_budget(**budget)
         like = self._contents(begin.eval_shape(self.instance, self.key, options))
-        # In format version 1, every swarm had the problem's own tolerances.
-        tolerance = np.broadcast_to(self.tolerance, like["swarm"].tolerance.shape)
-        arrays = {"swarm.tolerance": tolerance} | arrays
+        if "swarm" in like:  # in format version 1, each had the problem's own tolerances
+            tolerance = np.broadcast_to(self.tolerance, like["swarm"].tolerance.shape)
+            arrays = {"swarm.tolerance": tolerance} | arrays
+        if "kept" in like and (rows := arrays.get("kept.rows")) is not None:
+            # Format version 2 has no column for the objective's remainder.
+            missing = rows.shape[-1] == like["kept"].rows.shape[-1] - 1
+            arrays = arrays | {"kept.rows": np.insert(rows, -1, 0, -1) if missing else rows}
         contents = self.file.restore(like | {"record": np.zeros(3)}, arrays)
         stop.record = tuple(contents["record"].tolist())
         rounds = (contents.get("round", np.int32(0)), contents.get("kept"))
-        return State(contents["step"], contents["swarm"], contents["history"], options, *rounds)
+        swarm = contents["scan" if options.scan_lanes else "swarm"]
+        return State(contents["step"], swarm, contents["history"], options, *rounds)

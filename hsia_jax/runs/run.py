@@ -12,9 +12,10 @@ import jax.numpy as jnp
 from chex import PRNGKey
 from jax.sharding import Mesh
 
-from ..model.instance import Instance
+from ..checkpoints.identity import describe_search
 from ..model.problem import Problem
-from ..model.pytree import PyTree, check_size
+from ..model.rounding import checked_instance
+from ..pytree import PyTree, check_size
 from ..results.result import Result
 from ..results.status import Status
 from ..solver.options import Options
@@ -56,7 +57,8 @@ def run(
         checkpoint: a file to save to every `checkpoint_every` steps, and to resume from.
         progress: show a bar. By default, only on a terminal or in a notebook.
         target: stop at a feasible objective this good.
-        stagnation: stop after this many steps without a better design.
+        stagnation: stop after this many steps without a better design. It does not stop a
+            search that evaluates every design.
         time_limit: stop after this many seconds, compilation included.
         callback: called with a `Progress` every ten steps. Return True to stop.
     """
@@ -68,14 +70,17 @@ def run(
         raise ValueError("`run` drives one process. With a mesh that spans several, use `solve`.")
     every = check_size("checkpoint_every", checkpoint_every)
     stop = Stop(problem.maximize, target, stagnation, time_limit, callback)
-    instance = Instance.of(problem, args)
+    instance = checked_instance(problem, args)
 
     with Bar(progress) as bar:
-        file = (
-            None if checkpoint is None else RunCheckpoint(checkpoint, instance, key, args, options)
-        )
+        file = None
+        if checkpoint is not None:
+            identity = describe_search(problem, key, args, options)
+            file = RunCheckpoint(checkpoint, instance, key, identity, options)
         stored = file.load(stop) if file else None
         search = ChunkedSearch(instance, key, stored or begin(instance, key, options), began)
+        if search.state._options.scan_lanes:
+            stop.stagnation = None  # a scan has no better hope at its start than at its end
 
         def save() -> None:
             if file:
@@ -92,16 +97,19 @@ def run(
             result = search.result()
     if reason is None:
         return result
-    if result.status in (Status.UNDEFINED, Status.INVALID_BOUNDS):
+    if result.status in (Status.UNDEFINED, Status.INVALID_BOUNDS, Status.UNBOUNDED):
         reason = Status(int(result.status))  # searching longer would not help
     taken = jax.tree.map(lambda records: records[..., : search.step], result.history)
-    return dataclasses.replace(result, status=jnp.int32(reason), history=taken)
+    exhaustive = result.exhaustive & search.finished
+    return dataclasses.replace(
+        result, status=jnp.int32(reason), history=taken, exhaustive=exhaustive
+    )
 
 
 def _drive(
     search: ChunkedSearch, stop: Stop, bar: Bar, save: Callable[[], None], every: float
 ) -> Status | None:
-    """Search to the end, or else say why not."""
+    """Advance the search in chunks. Return why it stopped early, or None if it finished."""
 
     def look(resuming: bool) -> Status | None:
         if search.awaits_polish:

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from ..model.pytree import check_size
+from ..pytree import check_size
 from ..results.status import Status
 from .progress import Progress
 

@@ -7,17 +7,20 @@ from scipy.optimize import Bounds
 
 from ..blackbox.on_host import padded, rounded_up
 from ..model.problem import check_variables
-from ..model.variables import Integer, Real, Variable
+from ..variables.base import Variable
+from ..variables.ranges import Integer, Real
 
 
 class Coordinates:
-    """Grouped by kind, and padded with fixed ones, so that many problems share one compilation."""
+    """Maps `x` to coordinates, grouped by kind and padded so that problems share a compilation."""
 
     def __init__(self, bounds: Any, integrality: Any) -> None:
         pairs = np.column_stack([bounds.lb, bounds.ub]) if isinstance(bounds, Bounds) else bounds
         pairs = np.array(pairs, float)
         if pairs.ndim != 2 or pairs.shape[1] != 2:
             raise ValueError("`bounds` must be a Bounds, or a (min, max) pair for each variable.")
+        if np.isinf(pairs).any():
+            raise ValueError("`bounds` must be finite, as in SciPy. For no limit, give 1e20.")
         if np.size(integrality) not in (1, len(pairs)):
             raise ValueError(
                 f"`integrality` must have one value for each of {len(pairs)} variables."

@@ -47,7 +47,7 @@ def _call(func: Callable[..., Any], args: tuple[Any, ...], x: np.ndarray) -> Any
 
 
 class _Constraint:
-    """`lower <= function(x) <= upper`."""
+    """One SciPy constraint, in the form `lower <= function(x) <= upper`."""
 
     def __init__(self, given: Any, sample: np.ndarray, vectorized: bool) -> None:
         if not isinstance(given, Bounds | LinearConstraint | NonlinearConstraint):
@@ -102,7 +102,7 @@ def listed(constraints: Any) -> list[Any]:
     return list(constraints) if is_several else [] if constraints is None else [constraints]
 
 
-class Functions:
+class Callables:
     """The user's functions, with the constraints restated as `g <= 0` and `h == 0`."""
 
     def __init__(
@@ -124,7 +124,7 @@ class Functions:
         self.widths = (upper - lower)[self._rows]
 
     def constraints(self, points: np.ndarray) -> np.ndarray:
-        """Of shape `(points, constraints)`."""
+        """The values `g` and `h` at each point, of shape `(points, constraints)`."""
         values = np.hstack([points[:, :0], *(part.values(points) for part in self.parts)])
         return self._signs * (values[:, self._rows] - self._offsets)
 
@@ -139,7 +139,7 @@ class Functions:
         return np.concatenate([np.ravel(value) for value in returned]).astype(float)
 
     def objective_anywhere(self, points: np.ndarray, constraints: np.ndarray) -> np.ndarray:
-        """NaN where it fails at an infeasible point, since it need not be defined there."""
+        """The objective, with NaN where it raises at an infeasible point: it may be undefined."""
         if self.vectorized:
             return self.objective(points)
         inside = np.all((constraints <= 0) | (self.widths == 0), 1)

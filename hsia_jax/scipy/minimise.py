@@ -11,7 +11,7 @@ from ..blackbox.host_swarm import HostSwarm
 from ..blackbox.on_host import rounded_up
 from . import options
 from .coordinates import Coordinates
-from .functions import Functions, listed, mapper
+from .functions import Callables, listed, mapper
 from .search import Search, method_for
 
 _EPSILON = np.finfo(float).eps
@@ -80,7 +80,7 @@ def particle_swarm(
         host.first[0] = coordinates.positions(options.start_from(x0, coordinates))
     budget = (maxiter + 1) * host.particles
     with mapper(func, () if args is None else tuple(args), workers) as evaluate:
-        functions = Functions(evaluate, constraints, coordinates.points(host.first[0]), vectorized)
+        functions = Callables(evaluate, constraints, coordinates.points(host.first[0]), vectorized)
         search = Search(functions, coordinates, host, budget)
         result = _iterate(search, maxiter, tol, atol, callback, disp)
         if callable(polish):

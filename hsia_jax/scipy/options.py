@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from ..model.pytree import check_size
+from ..pytree import check_size
 from .coordinates import Coordinates
 
 _EVOLUTION_DEFAULTS = {"strategy": "best1bin", "mutation": (0.5, 1), "recombination": 0.7}
@@ -18,7 +18,7 @@ _LEAST_PARTICLES = 5
 
 
 def warn_of_evolution_options(updating: str, **options: Any) -> None:
-    """SciPy's own defaults pass in silence."""
+    """Warn that differential evolution's options have no effect, unless left at their defaults."""
     strategy = options["strategy"]
     if not callable(strategy) and not _STRATEGY.fullmatch(str(strategy)):
         raise ValueError(f"`strategy` is {strategy!r}, which SciPy does not know. Leave it out.")
@@ -36,7 +36,7 @@ def warn_of_evolution_options(updating: str, **options: Any) -> None:
 def first_fractions(
     scheme: str, popsize: int, coordinates: Coordinates, random: np.random.Generator
 ) -> np.ndarray:
-    """Where in its range each variable of each particle begins."""
+    """Sample the initial population in the unit cube, by the scheme that `init` names."""
     free = int(np.sum(coordinates.low < coordinates.high))
     count = max(_LEAST_PARTICLES, check_size("popsize", popsize) * max(1, free))
     shape = (count, len(coordinates.low))
@@ -86,7 +86,7 @@ def key_from(rng: Any, seed: Any) -> np.ndarray:
 
 
 def asks_to_stop(callback: Callable[..., Any], result: OptimizeResult) -> bool:
-    """Call it by whichever of SciPy's two signatures it has."""
+    """Call the callback by whichever SciPy signature it has, and return whether it says stop."""
     try:
         if set(inspect.signature(callback).parameters) == {"intermediate_result"}:
             return bool(callback(intermediate_result=result))

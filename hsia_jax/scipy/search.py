@@ -10,11 +10,11 @@ from scipy.optimize import OptimizeResult
 from ..blackbox.box import Answer, Asks, BlackBox, Tolerances
 from ..blackbox.engine import Engine
 from ..blackbox.host_swarm import HostSwarm
-from ..local.sqp import Goal
-from ..model.pytree import register
+from ..nlp.sqp import Goal
+from ..pytree import register
 from ..swarm.adaptive import Adaptive
 from .coordinates import Coordinates
-from .functions import Functions
+from .functions import Callables
 
 T = TypeVar("T")
 # Polish aims strictly inside an inequality. Its tolerance admits ties that round badly.
@@ -51,7 +51,7 @@ def _answered(search: Asks[T], objective: Callable[[np.ndarray], np.ndarray]) ->
 
 class Search:
     def __init__(
-        self, functions: Functions, coordinates: Coordinates, host: HostSwarm, budget: int
+        self, functions: Callables, coordinates: Coordinates, host: HostSwarm, budget: int
     ) -> None:
         self.functions = functions
         self.coordinates = coordinates
@@ -83,7 +83,7 @@ class Search:
         local = self.engine.local
         self.box.screened = self.lenient
         best = _answered(self.engine.polish(budget), self._anywhere)
-        if self.strict.violation(best.values[1 : 1 + len(self.strict.weights)]) > 0:
+        if self.strict.violation(best.constraints[: len(self.strict.weights)]) > 0:
             inside = local.solve_reals(
                 best.position[None], Goal(descend=False), self.strict, 2 * budget
             )
@@ -95,7 +95,7 @@ class Search:
             linearise = local.linearise(self.box.values, np.asarray(best.position[None]))
             gradient[local.free] = _answered(linearise, self._anywhere)[1][0, 0]
         points = self.coordinates.points
-        return points(best.position), float(best.values[0]), points(gradient)
+        return points(best.position), float(best.objective), points(gradient)
 
     def is_feasible(self, x: np.ndarray) -> bool:
         return not self.lenient.excess(self.functions.constraints(x[None])).any()

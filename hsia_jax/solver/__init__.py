@@ -1,1 +1,1 @@
-"""`solve`, its pieces, its default budget and its derivative rule."""
+"""`solve`, its pieces, the order of polish, and the derivative rule."""

@@ -1,32 +1,42 @@
 """From the swarms' final designs to one `Result`."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..execution.blocks import Jobs, for_each_swarm
 from ..execution.designs import map_designs
-from ..local.diagnosis import diagnose
-from ..local.feasibility import Limits, Solution, best_index, best_of
-from ..local.sensitivity import ActiveSet, Change
-from ..local.sqp import Goal, solve_reals
 from ..model.batch import Batch
 from ..model.model import Model
-from ..results.fields import History, Multipliers
+from ..model.piece import Piece
+from ..model.ranking import CONSTRAINTS, OBJECTIVE, beats, best_index
+from ..nlp.feasibility import Limits, Solution, best_of
+from ..nlp.solve import on_its_piece, solve_reals
+from ..nlp.sqp import Goal
+from ..results.fields import RUNAWAY, History, Multipliers
 from ..results.labels import Labels
 from ..results.result import Designs, Result
 from ..results.status import Status
+from ..sensitivity.diagnosis import diagnose
+from ..sensitivity.response import ActiveSet, Change
 from ..swarm.state import Info
+from ..variables.ranges import NO_BOUND
+from ..xla.analysis.terms import Look
 from ..xla.fusion import choose
 from ..xla.lanes import row_of
-from ..xla.staging import traced_once
+from ..xla.staging import fori_loop, traced_once
 from .derivative import graft, only_if, outputs_with_derivative, with_derivative
 from .finals import Finals, agreeing
 from .options import Options
+from .unused import has_candidates, unused_elements
+
+_ASTRAY = 1e13
 
 
 def for_each_design(
@@ -36,29 +46,58 @@ def for_each_design(
         return map_designs(batch, function, designs)
 
     count = len(jax.tree.leaves(designs)[0])
-    jobs = Jobs(count, options.footprint(model)._replace(kept=0), options.mesh)
+    jobs = Jobs(count, options.design_footprint(model), options.mesh)
     return for_each_swarm(block, jobs, model, (), designs)
 
 
 def _no_worse_than(start: Solution, best: Solution) -> Solution:
-    """Polish may give up a gain that leans on a tolerance, but never one that the caller had."""
-    wins = (start.violation == 0) & ((best.violation > 0) | (start.objective < best.objective))
+    """The better of the two. Polish may give up a gain from a tolerance, but not the caller's."""
+    wins = (start.violation == 0) & beats(start, best)
     return choose(wins, start, best)
 
 
+def _runaways(model: Model, best: Solution) -> Array:
+    """The variables with no natural bound that took the objective as far as numbers go."""
+    space, size = model.space, jnp.abs(best.position)
+    if not space.vast.any():
+        return jnp.zeros(space.size, bool)
+    bound = jnp.abs(jnp.where(best.position > 0, space.high, space.low))
+    is_open = space.vast & (bound >= NO_BOUND)
+    pressure = space.with_reals(0 * size, best.multipliers[model.layout.size :])
+    overflows = best.objective < -(float(np.finfo(model.traits.grid).max) ** 0.9)
+
+    def halve(variable: Array, drives: Array) -> Array:
+        """An objective may overflow long before a bound. What drives it there undoes that."""
+        is_it = is_open & (np.arange(space.size) == variable)
+        objective = model.values(jnp.where(is_it, best.position / 2, best.position))[OBJECTIVE]
+        return drives | is_it & (objective > 0.9 * best.objective)
+
+    at_the_end = is_open & (size >= bound / 2) & (pressure * best.position > 0)
+    return fori_loop(jnp.int32(0), overflows.astype(jnp.int32) * space.size, halve, at_the_end)
+
+
 def status_of(model: Model, best: Solution) -> Array:
-    blurred = jnp.all(Limits.of(model).excess(best.values[1:], -best.noise[1:]) == 0)
-    conditions = [~model.space.valid, best.violation == 0, best.violation == jnp.inf, blurred]
-    statuses = [Status.INVALID_BOUNDS, Status.SUCCESS, Status.UNDEFINED, Status.ROUNDING]
+    blurred = Limits.of(model).hold_up_to(best.constraints, best.noise)
+    # The rounding of a variable that has strayed far would excuse any miss.
+    blurred &= ~jnp.any(model.space.vast & (jnp.abs(best.position) >= _ASTRAY))
+    conditions = {
+        Status.INVALID_BOUNDS: ~model.space.valid,
+        Status.UNBOUNDED: (best.violation == 0) & jnp.any(_runaways(model, best)),
+        Status.SUCCESS: best.violation == 0,
+        Status.UNDEFINED: best.violation == jnp.inf,
+        Status.ROUNDING: blurred,
+    }
     status = jnp.int32(Status.INFEASIBLE)
-    for condition, code in reversed(list(zip(conditions, statuses, strict=True))):
+    for code, condition in reversed(conditions.items()):
         status = jnp.where(condition, jnp.int32(code), status)
     return status
 
 
-def _history(model: Model, info: Info, in_rounds: bool) -> History:
-    """Merge records of shape `(swarms, steps)`."""
-    if in_rounds:
+def _history(model: Model, info: Info, options: Options) -> History:
+    """One history from the swarms' records, which have the shape `(swarms, steps)`."""
+    if options.scan_lanes:  # its records are copies, whose mean would only add rounding
+        info = info._replace(feasible_share=info.feasible_share[:1])
+    if options.rounds:
         info = info._replace(best=(lax.cummax if model.maximize else lax.cummin)(info.best, 1))
     return History(
         best=(jnp.max if model.maximize else jnp.min)(info.best, 0),
@@ -71,20 +110,28 @@ def _history(model: Model, info: Info, in_rounds: bool) -> History:
 
 def _shown(model: Model, position: Array, optimum: Change) -> dict[str, Any]:
     """The fields of the result that have derivatives."""
-    inequalities, equalities = model.layout.unflatten(optimum.values[1:])
+    inequalities, equalities = model.layout.unflatten(optimum.values[CONSTRAINTS])
     return {
         "x": model.space.decode(position, optimum.reals),
-        "objective": -optimum.values[0] if model.maximize else optimum.values[0],
+        "objective": -optimum.values[OBJECTIVE] if model.maximize else optimum.values[OBJECTIVE],
         "inequalities": inequalities,
         "equalities": equalities,
         "multipliers": Multipliers(*model.layout.unflatten(optimum.multipliers)),
     }
 
 
+def _own_weights(model: Model, position: Array, usual: Array) -> Array:
+    """The reciprocal of the size of each constraint's terms at a design, or else the `usual`."""
+    if not model.layout.size or model.functions.calls_back:
+        return usual
+    sizes = model.term_sizes(position, Look.LAST_SUM)
+    return jnp.where((sizes > 0) & (sizes < jnp.inf), 1 / sizes, usual)
+
+
 @traced_once
 def _review(
     model: Model, found: tuple[Solution | None, Finals], polished: bool
-) -> tuple[ActiveSet, Change, dict[str, Any], dict[str, Any]]:
+) -> tuple[Any, ActiveSet, Change, dict[str, Any], dict[str, Any]]:
     """All that the result says about the best design: of any starts, and then of the swarms."""
     starts, finals = found
     swarms = finals.solution(model)
@@ -93,39 +140,64 @@ def _review(
     best = _no_worse_than(best_of(starts), best) if starts else best
     model = model.with_tolerance(scales.tolerance)
     limits = Limits.of(model)
-    constraints = best.values[1:]
+    constraints = best.constraints
     margins = limits.margins(best.noise)
     valid = model.space.valid
-    active, multipliers, differentiable, evaluations = diagnose(model, best, polished)
-    optimum = Change(model.space.reals(best.position), best.values, multipliers)
+    smooth, design = on_its_piece(model, best) if model.functions.kinks else (model, best)
+    active, multipliers, differentiable, evaluations = diagnose(smooth, design, polished)
+    optimum = Change(model.space.reals(best.position), design.values, multipliers)
     excess = jnp.where(best.violation == 0, 0, jnp.sum(limits.excess(constraints)))
     violation = jnp.where(best.violation < jnp.inf, excess, jnp.inf)
+    differentiable &= not model.traits.ignores_kinks  # JAX's mean of tied slopes may look smooth
     facts = {
         "feasible": valid & (best.violation == 0),
         "violation": violation,
-        "status": status_of(model, best),
-        "differentiable": valid & differentiable,
+        "status": (status := status_of(model, best)),
+        "differentiable": differentiable & (status == Status.SUCCESS.value),
         "outputs": (outputs := model.outputs(best.position)),
         "evaluations": jnp.sum(finals.evaluations) + evaluations + bool(jax.tree.leaves(outputs)),
         "swarms": (
             jax.vmap(model.space.decode)(swarms.position),
-            -swarms.values[:, 0] if model.maximize else swarms.values[:, 0],
+            -swarms.values[:, OBJECTIVE] if model.maximize else swarms.values[:, OBJECTIVE],
             valid & (swarms.violation == 0),
             swarms.position,
         ),
         "_position": best.position,
         "_span": model.space.span_at(best.position),
-        "_agreeing": agreeing(model, swarms, best),
+        "_agreeing": jnp.sum(agreeing(model, swarms, best), dtype=float),
         "_tolerance": scales.tolerance,
-        "_weights": scales.weights,
+        "_side": jnp.where(
+            _runaways(model, best),
+            RUNAWAY * jnp.sign(best.position).astype(jnp.int8),
+            model.space.sides(best.position),
+        ),
+        "_weights": _own_weights(model, best.position, scales.weights),
         "_broken": (best.violation > 0) & (limits.excess(constraints, margins) > 0),
-        "_active": (multipliers > 0) | (constraints >= -(model.tolerance + 4 * best.noise[1:])),
+        "_active": (multipliers[: len(constraints)] > 0)
+        | (constraints >= -(model.tolerance + 4 * best.noise[CONSTRAINTS])),
     }
-    return active, optimum, _shown(model, best.position, optimum), facts
+    return (
+        getattr(smooth, "chosen", None),
+        active,
+        optimum,
+        _shown(model, best.position, optimum),
+        facts,
+    )
+
+
+def _unused(model: Model, options: Options, facts: dict[str, Any]) -> tuple[Array, Array]:
+    """The unused elements of the best design and then of each swarm's, and the evaluations."""
+    positions = jnp.concatenate([facts["_position"][None], facts["swarms"][-1]])
+    if not has_candidates(model):
+        return jnp.zeros(positions.shape, bool), jnp.zeros(())
+    judge = model.with_tolerance(facts["_tolerance"])
+    unused, spent = for_each_design(unused_elements, judge, options, positions)
+    # Where the model is undefined, nothing makes a difference.
+    return unused & (facts["violation"] < jnp.inf), jnp.sum(spent)
 
 
 def assemble(model: Model, options: Options, finals: Finals, history: Info | None) -> Result:
-    """The arrays lead with the swarms. Only the best design gets a derivative."""
+    """The result, from arrays that lead with the swarms. Only the best design has a derivative."""
     starts, spent = None, jnp.zeros(())
     if options.start is not None:
         as_it_stands = functools.partial(solve_reals, goal=Goal(descend=False, restore=False))
@@ -138,22 +210,34 @@ def assemble(model: Model, options: Options, finals: Finals, history: Info | Non
         options,
         jax.tree.map(lambda leaf: leaf[None], (starts, finals)),
     )
-    active, optimum, shown, facts = jax.tree.map(lambda leaf: leaf[0], review)
+    branches, active, optimum, shown, facts = jax.tree.map(lambda leaf: leaf[0], review)
 
     position = facts["_position"]
     feasible = facts["feasible"]
-    optimum = with_derivative(model, position, active, feasible, optimum)
+    smooth = model if branches is None else Piece.around(model, branches)
+    optimum = with_derivative(smooth, position, active, feasible, optimum)
     shown = graft(shown, _shown(only_if(feasible, model), position, optimum))
     outputs = outputs_with_derivative(model, position, optimum.reals, feasible, facts["outputs"])
     labels = Labels.of(model)
+    if options.harder:
+        labels = dataclasses.replace(
+            labels, quorum=options.rounds[-2].quorum, harder=options.harder
+        )
+    unused, probes = _unused(model, options, facts)
+    swarms: Any = (*facts["swarms"], unused[1:])
     facts |= {
+        "exhaustive": jnp.asarray(bool(options.scan_lanes)),
+        "unused": model.space.flags_like(shown["x"], unused[0]),
+        "_unused": unused[0],
         "outputs": outputs,
-        "evaluations": facts["evaluations"] + jnp.sum(spent),
-        "swarms": Designs(*facts["swarms"], _labels=labels),
+        "evaluations": facts["evaluations"] + jnp.sum(spent) + probes,
+        "swarms": Designs(*swarms, _labels=labels),
     }
+    if options.scan_lanes:
+        facts["_agreeing"] = None
     return Result(
         **shown,
         **facts,
-        history=None if history is None else _history(model, history, bool(options.rounds)),
+        history=None if history is None else _history(model, history, options),
         _labels=labels,
     )

@@ -10,12 +10,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from ..local.expansion import first_order_mode
-from ..local.jacobian import Reals
-from ..local.sensitivity import ActiveSet, Change, Sensitivity, has_sensitivities
 from ..model.model import Model
-from ..model.modes import Mode, push_forward
-from ..model.pytree import PyTree
+from ..model.ranking import OBJECTIVE
+from ..nlp.jacobian import Reals
+from ..pytree import PyTree
+from ..sensitivity.expansion import first_order_mode
+from ..sensitivity.response import ActiveSet, Change, Sensitivity, has_sensitivities
+from ..xla.analysis.modes import Mode, push_forward
+from ..xla.reuse.programs import standard_promotion
 from ..xla.tracers import shapes_of
 
 
@@ -50,6 +52,7 @@ def _moving(tangents: Sequence[Any], has_derivative: Callable[[list[int]], bool]
     return moving if has_derivative(moving) else [i for i in moving if has_derivative([i])]
 
 
+@standard_promotion
 def _follow_jvp(primals: Sequence[Any], tangents: Sequence[Any]) -> tuple[Change, Change]:
     model, position, active, feasible, _ = primals
     optimum = _follow(*primals)  # by this rule again, which gives the higher derivatives
@@ -62,7 +65,7 @@ def _follow_jvp(primals: Sequence[Any], tangents: Sequence[Any]) -> tuple[Change
     model, position, multipliers = only_if(feasible, (model, position, optimum.multipliers))
     kkt = Sensitivity(model, position, multipliers, active, moving, mode, prefer_exact=True)
     probe, solvable = kkt.probe()
-    usable = feasible & jnp.isfinite(probe.values[0]) & jnp.all(jnp.isfinite(probe.reals))
+    usable = feasible & jnp.isfinite(probe.values[OBJECTIVE]) & jnp.all(jnp.isfinite(probe.reals))
     # Masking on the way in stops NaN in reverse mode, and on the way out in forward mode.
     change = kkt.respond([jnp.where(usable, leaves[i], 0) for i in moving], solvable)
     masks = (usable & jnp.isfinite(entries) for entries in probe)
@@ -97,10 +100,11 @@ def _follow_output(
     return output
 
 
+@standard_promotion
 def _follow_output_jvp(
     index: int, primals: Sequence[Any], tangents: Sequence[Any]
 ) -> tuple[Array, Array]:
-    """Each output has a rule of its own, since one may lack a derivative that another has."""
+    """The derivative of one output. Each has its own, since one may lack what another has."""
     model, position, reals, feasible, output = primals
     model, reals = only_if(feasible, (model, reals))
     value = Reals.of(model, position).at(reals).off_the_bounds()

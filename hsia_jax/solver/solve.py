@@ -1,5 +1,8 @@
 """One call that solves."""
 
+from collections.abc import Callable
+from typing import TypeAlias
+
 import jax
 from chex import PRNGKey
 from jax import lax
@@ -9,14 +12,18 @@ from ..execution.threads import can_use_threads
 from ..model.instance import Instance
 from ..model.model import Model
 from ..model.problem import Problem
-from ..model.pytree import PyTree
+from ..model.rounding import checked_instance
+from ..pytree import PyTree
 from ..results.result import Result
 from ..swarm.method import Method
 from ..swarm.random import check_key, key_words
+from ..xla.reuse.programs import BoundedJit
 from ..xla.tracers import count_instances
 from .assemble import assemble
 from .multistart import Task, search, search_in_threads
 from .options import Options
+
+Finish: TypeAlias = Callable[..., Result]  # takes what `assemble` does
 
 
 def solve(
@@ -41,8 +48,8 @@ def solve(
         key: a JAX random key. The same key gives the same result.
         args: any pytree, passed to the problem's functions. Its numbers are traced.
         method: `Adaptive()`, the default, or `Classic()`.
-        swarms, steps: a fixed budget. With neither, the search goes in rounds, and stops when
-            enough swarms agree on the best design.
+        swarms, steps: a fixed budget. With neither, a small discrete problem has every design
+            tried. Any other goes in rounds, and stops when enough swarms agree on the best design.
         start: known designs to seed the swarms with: one design, a list of them, or a design
             whose values have a leading axis.
         history: also record the progress of every step, in `Result.history`.
@@ -58,15 +65,22 @@ def solve(
     [9.0, 6.0]
     """
     options = Options.of(problem, method, swarms, steps, start, history, mesh)
-    inputs = (Instance.of(problem, args), check_key(key))
+    return search_and_finish(problem, key, args, options, assemble)
+
+
+def search_and_finish(
+    problem: Problem, key: PRNGKey, args: PyTree, options: Options, finish: Finish
+) -> Result:
+    """Search, in threads if that is worth it, and make a result with `finish`."""
+    inputs = (checked_instance(problem, args), check_key(key))
     # Inputs that are spread over several devices are left to them.
-    countable = can_use_threads(mesh) and jax.local_device_count() == 1
+    countable = can_use_threads(options.mesh) and jax.local_device_count() == 1
     instances = count_instances((inputs, options)) if countable else 1
     if (threads := options.threads(instances)) == 1:
-        return solve_with(*inputs, options)
+        return solve_with(*inputs, options, finish=finish)
     model, task = _prepare(*inputs, options)
     task.options.footprint(model).check(instances * task.options.swarms)
-    return _assemble(model, task.options, *search_in_threads(task, threads))
+    return _finish(model, task.options, *search_in_threads(task, threads), finish=finish)
 
 
 def _model_and_task(instance: Instance, key: PRNGKey, options: Options) -> tuple[Model, Task]:
@@ -74,10 +88,13 @@ def _model_and_task(instance: Instance, key: PRNGKey, options: Options) -> tuple
     return model, lax.stop_gradient(Task(model, key_words(key), options.completed(model)))
 
 
-@jax.jit
-def solve_with(instance: Instance, key: PRNGKey, options: Options) -> Result:
+@BoundedJit
+def solve_with(
+    instance: Instance, key: PRNGKey, options: Options, *, finish: Finish = assemble
+) -> Result:
     model, task = _model_and_task(instance, key, options)
-    return assemble(model, task.options, *search(task))
+    return finish(model, task.options, *search(task))
 
 
-_prepare, _assemble = jax.jit(_model_and_task), jax.jit(assemble)
+_prepare = BoundedJit(_model_and_task)
+_finish = BoundedJit(lambda *found, finish: finish(*found))

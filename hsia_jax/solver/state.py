@@ -1,7 +1,6 @@
 """The pure pieces under `solve`, for callers who write their own loop."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax
@@ -10,23 +9,25 @@ from chex import PRNGKey
 from jax import Array
 from jax.sharding import Mesh
 
-from ..execution.blocks import BlockFunction, for_each_swarm
+from ..budget.swarms import Round, polish_effort, repairs
+from ..execution.blocks import BlockFunction, Jobs, for_each_swarm
 from ..execution.memory import share_of
 from ..execution.threads import call_at_once, cut, join
 from ..model.batch import Batch
 from ..model.instance import Instance
 from ..model.model import Model
 from ..model.problem import Problem
-from ..model.pytree import PyTree, register
+from ..model.rounding import checked_instance
+from ..pytree import PyTree, register
 from ..results.result import Result
 from ..swarm.method import Method
 from ..swarm.random import check_key, key_words
 from ..swarm.state import Clock, Design, Info, Swarm
-from . import swarm_loop
+from ..xla.reuse.programs import BoundedJit
+from . import exhaustive, rivals, swarm_loop
 from .assemble import assemble
-from .budget import Round, dives, polish_effort, repairs
-from .finals import Finals
-from .multistart import Found, is_settled
+from .finals import Finals, Found
+from .multistart import is_settled
 from .options import Options
 from .swarm_loop import transposed
 
@@ -37,7 +38,7 @@ class State:
     """A search in progress. Positions are in search coordinates, as docs/method.md describes."""
 
     step: Array  # how many steps have been taken
-    _swarm: Swarm  # with the swarm axis first
+    _swarm: Any  # a `Swarm` with the swarm axis first, or in `run` perhaps a `Scan`
     _history: Info | None
     _options: Options
     _round: Array  # the number of the round that the swarms belong to
@@ -88,7 +89,7 @@ def init(
     7.0
     """
     options = Options.of(problem, method, swarms, steps, start, False, mesh)
-    return begin(Instance.of(problem, args), check_key(key), options, in_rounds=False)
+    return begin(checked_instance(problem, args), check_key(key), options, in_rounds=False)
 
 
 def step(problem: Problem, state: State, args: PyTree = None) -> tuple[State, Info]:
@@ -115,16 +116,23 @@ def _spread(function: BlockFunction, model: Model, options: Options, shared: Any
     return for_each_swarm(function, jobs, model, (options.method, shared), own)
 
 
-@functools.partial(jax.jit, static_argnames="in_rounds")
+@BoundedJit
 def begin(instance: Instance, key: PRNGKey, options: Options, in_rounds: bool = True) -> State:
     model = Model.of(instance)
     options = options.completed(model, in_rounds)
     kept = Finals.blank(model, options.swarms) if options.rounds else None
     history = swarm_loop.blank_history(options.swarms, options.steps, options.history)
+    if grid := options.grid:
+
+        def block(batch: Batch, shared: Any, own: Any, index: Array) -> exhaustive.Scan:
+            return exhaustive.begin(batch, grid, len(index))
+
+        scan = _spread(block, model, options, (), None)
+        return State(jnp.int32(0), scan, history, options, jnp.int32(0))
     return _fresh_swarms(model, key, options, jnp.int32(0), (kept, history))
 
 
-@jax.jit
+@BoundedJit
 def begin_next(instance: Instance, key: PRNGKey, state: State, found: Found) -> State:
     """The round after the one that `found` concluded."""
     return _fresh_swarms(Model.of(instance), key, state._options, state._round + 1, found)
@@ -137,7 +145,7 @@ def _fresh_swarms(model: Model, key: PRNGKey, options: Options, number: Array, f
         return transposed(swarm_loop.begin(batch, method, words, start, index, kept, seeds))
 
     kept, history = found
-    swarms, seeds = options.swarms, dives(model, options.method)
+    swarms, seeds = options.swarms, options.seeds(model)
     first = jnp.int32(Round.at(options.schedule(model), number).first)
     swarm = _spread(
         block, model, options, (key_words(key), options.legal_start(model), first), kept
@@ -145,7 +153,7 @@ def _fresh_swarms(model: Model, key: PRNGKey, options: Options, number: Array, f
     return State(first, swarm, history, options, number, kept)
 
 
-@jax.jit
+@BoundedJit
 def _step(instance: Instance, state: State) -> tuple[State, Info]:
     model = Model.of(instance)
     steps = state._options.steps
@@ -178,43 +186,65 @@ def advance(instance: Instance, state: State, last: Any) -> State:
     return dataclasses.replace(state, step=jnp.asarray(last), _swarm=own[0], _history=own[1])
 
 
-@jax.jit
+@BoundedJit
 def _advance(instance: Instance, state: State, last: Array) -> Any:
     model = Model.of(instance)
-    rounds = state._options.schedule(model)
-    repairing = repairs(model, state._options.method)
+    options = state._options
+    rounds, first_repair = options.schedule(model), options.first_repair(model)
+    grid = options.grid
 
     def block(batch: Batch, shared: Any, own: Any, _: Array) -> Any:
         method, (number, span) = shared
         swarm, history = own
+        if grid:
+            return exhaustive.advance(batch, grid, swarm, history, span)
+        round_ = Round.at(rounds, number)
         swarm, history = swarm_loop.advance(
-            batch, method, transposed(swarm), history, Round.at(rounds, number), span, repairing
+            batch, method, transposed(swarm), history, round_, span, first_repair
         )
         return transposed(swarm), history
 
     own = (state._swarm, state._history)
-    return _spread(block, model, state._options, (state._round, (state.step, last)), own)
+    return _spread(block, model, options, (state._round, (state.step, last)), own)
 
 
-@jax.jit
+@BoundedJit
 def conclude(instance: Instance, state: State) -> tuple[Found, Array]:
     """Polish the swarms as they stand. Also say whether enough agree for the search to end."""
-
-    def block(batch: Batch, shared: Any, own: Any, _: Array) -> Found:
-        swarm, kept, history = own
-        round_ = Round.at(rounds, shared[1])
-        return swarm_loop.conclude(batch, effort, transposed(swarm), kept, history, round_)
-
     model = Model.of(instance)
     options = state._options
     rounds = options.schedule(model)
-    effort = polish_effort(model, options.method)
-    found = _spread(
-        block, model, options, state._round, (state._swarm, state._kept, state._history)
-    )
+    effort, grid = polish_effort(model, options.method), options.grid
+
+    def block(batch: Batch, shared: Any, own: Any, _: Array) -> Found:
+        swarm, kept, history = own
+        if grid:
+            return exhaustive.conclude(batch, grid, swarm, history)
+        round_ = Round.at(rounds, shared[1])
+        return swarm_loop.conclude(batch, effort, transposed(swarm), kept, history, round_)
+
+    if options.rival_width:
+        found = _hold_contest(model, state)
+    else:
+        own = (state._swarm, state._kept, state._history)
+        found = _spread(block, model, options, state._round, own)
+    if options.scan_lanes:
+        return jax.tree.map(lambda x: x[0], found), jnp.array(True)
     return found, is_settled(rounds, model, found, state._round)
 
 
-@jax.jit
+def _hold_contest(model: Model, state: State) -> Found:
+    contest = rivals.Contest.of(model, state._options)
+
+    def block(batch: Batch, number: Array, own: Any, _: Array) -> Found:
+        return contest.hold(batch, own, number)
+
+    own = (state._kept, state._history, rivals.entries(transposed(state._swarm)))
+    jobs = Jobs(1, contest.footprint, state._options.mesh)
+    found = for_each_swarm(block, jobs, model, state._round, jax.tree.map(lambda x: x[None], own))
+    return jax.tree.map(lambda x: x[0], found)
+
+
+@BoundedJit
 def result_of(instance: Instance, options: Options, found: Found) -> Result:
     return assemble(Model.of(instance), options, *found)

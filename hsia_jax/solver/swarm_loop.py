@@ -8,22 +8,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..budget.effort import Effort
+from ..budget.swarms import Round
 from ..execution.designs import map_designs
-from ..local.effort import Effort
-from ..local.feasibility import cutoff_of
-from ..local.polish import polish
-from ..local.repair import repair
-from ..local.sqp import Goal, solve_reals
 from ..model.batch import Batch
 from ..model.model import Model
+from ..model.ranking import feasible_objective
+from ..nlp.repair import repair
+from ..nlp.solve import solve_reals
+from ..nlp.sqp import Goal
 from ..swarm import step as swarm_step
 from ..swarm.method import Method
 from ..swarm.random import swarm_words, uniform
 from ..swarm.state import Clock, Design, Info, Swarm
-from ..xla.calls import apart
+from ..xla.stages import stage
 from ..xla.staging import fori_loop, traced_once
-from .budget import Round
 from .finals import Finals, Scales
+from .polish import polish
 
 
 def transposed(tree: Any) -> Any:
@@ -31,6 +32,7 @@ def transposed(tree: Any) -> Any:
     return jax.tree.map(jnp.transpose, tree)
 
 
+@stage
 def begin(
     batch: Batch,
     method: Method,
@@ -50,17 +52,17 @@ def begin(
     swarm = swarm_step.init(batch, method, swarm_words(key, index), index, start, seed)
     if kept:
         swarm = swarm._replace(evaluations=swarm.evaluations + kept.evaluations)
-    return apart(swarm)
+    return swarm
 
 
 def one_step(
-    batch: Batch, method: Method, swarm: Swarm, clock: Clock, repairs: bool
+    batch: Batch, method: Method, swarm: Swarm, clock: Clock, repairs: Array | bool
 ) -> tuple[Swarm, Callable[[], Info]]:
     def repair_all(position: Array, wanted: Array) -> tuple[Array, Array]:
-        position, evaluations = map_designs(batch, _repair, position.T, wanted.T, depth=2)
+        position, evaluations = map_designs(batch, _repair, position.T, wanted.T & repairs, depth=2)
         return position.T, jnp.sum(evaluations, 1)
 
-    return swarm_step.step(batch, method, swarm, clock, repair_all if repairs else None)
+    return swarm_step.step(batch, method, swarm, clock, None if repairs is False else repair_all)
 
 
 def blank_history(swarms: int, steps: int, wanted: bool) -> Info | None:
@@ -76,20 +78,21 @@ def advance(
     history: Info | None,
     round_: Round,
     span: tuple[Any, Any],
-    repairs: bool,
+    first_repair: int | None,
 ) -> tuple[Swarm, Info | None]:
     """Take a span of the round's steps, which are numbered on from those of earlier rounds."""
 
     def take_step(step: Array, carry: tuple[Swarm, Info | None]) -> tuple[Swarm, Info | None]:
         swarm, history = carry
         clock = Clock.of(step - round_.first, round_.steps)
+        repairs = step >= first_repair if first_repair else first_repair == 0
         swarm, report = one_step(batch, method, swarm, clock, repairs)
         if history is None:
             return swarm, None
         record = functools.partial(lax.dynamic_update_index_in_dim, index=step, axis=0)
         return swarm, Info(*map(record, history, report()))
 
-    swarm, history = apart(fori_loop(*span, take_step, (swarm, transposed(history))))
+    swarm, history = stage(fori_loop)(*span, take_step, (swarm, transposed(history)))
     return swarm, transposed(history)
 
 
@@ -109,17 +112,17 @@ def conclude(
     finals = map_designs(batch, end, rows, words, evaluations, scales, share, kept)
     if kept is None or history is None:
         return finals, history
-    return finals, _held_to_the_end(batch.model, history, finals, round_.last - 1)
+    return finals, held_to_the_end(batch.model, history, finals, round_.last - 1)
 
 
-def _held_to_the_end(model: Model, history: Info, finals: Finals, step: Any) -> Info:
-    """The polished state stands for that step and all later ones, in case the search ends here."""
-    best = cutoff_of(finals.solution(model))
-    state = Info(*(records[:, step] for records in history))
+def held_to_the_end(model: Model, history: Info, finals: Finals, step: Any) -> Info:
+    """Record the polished state at that step and all later ones, in case the search ends here."""
+    best = feasible_objective(finals.solution(model))
+    state = Info(*(records[..., step] for records in history))
     state = state._replace(best=-best if model.maximize else best, evaluations=finals.evaluations)
-    later = jnp.arange(history.best.shape[1]) >= step
+    later = jnp.arange(history.best.shape[-1]) >= step
     return jax.tree.map(
-        lambda now, records: jnp.where(later, now[:, None], records), state, history
+        lambda now, records: jnp.where(later, now[..., None], records), state, history
     )
 
 

@@ -19,7 +19,7 @@ _NEGLIGIBLE_EPSILON = 1e-5  # relative to the first
 
 
 class Parameters(NamedTuple):
-    """Each has one value for each swarm."""
+    """What `Adaptive` adapts, with one value for each swarm."""
 
     flight_share: Array  # of the moves; the others are differential mutations
     scale_factor: Array  # F, the mean length of a mutation
@@ -61,7 +61,7 @@ class Tally(NamedTuple):
     def of(
         cls, success: Array, scale_factor: Array, violation: Array | None, epsilon: Array
     ) -> "Tally":
-        """A flight has a `scale_factor` of zero."""
+        """Count the successes. A flight is told by its `scale_factor` of zero."""
         flew = (scale_factor == 0).astype(float)
         terms = masked(success, [1, flew, scale_factor**2, scale_factor**3])
         if violation is not None:

@@ -9,16 +9,23 @@ import numpy as np
 from chex import Numeric
 from jax import Array, lax
 
-from ..model.pytree import register, static
-from ..model.space import Box, in_rows
+from ..model.ranking import beats, clearly_beats
+from ..pytree import register, static
+from ..variables.space import Box, in_rows
 from ..xla.fusion import choose
 from ..xla.lanes import rotated, total
 from .adaptation import Memory, Parameters, Tally, learn_mix, tighten
 from .arrangements import move_arrangements
 from .method import Method, Trial
-from .moves import anywhere, bounce_back, categorical_move, creep, differential_mutation, pso_move
+from .moves import (
+    at_every_scale,
+    bounce_back,
+    categorical_move,
+    creep,
+    differential_mutation,
+    pso_move,
+)
 from .random import Attempt, Noise, Purpose, tick
-from .ranking import beats, leader
 from .state import UNEVALUATED, Clock, Design, Ring, Swarm
 
 _GUIDED = 0.8  # the share of moves that have a guide
@@ -155,7 +162,7 @@ class Adaptive(Method):
         target = in_rows(space.whole, whole_move, target)
         target = in_rows(space.unordered & ~space.arranged, unordered_move, target)
         restarting = swarm.memory.parameters.restarting
-        position = box.land(jnp.where(restarting, anywhere(box, r1), target))
+        position = box.land(jnp.where(restarting, at_every_scale(box, r1), target))
         if not space.arranged.any():
             return position
         parents = (jnp.where(mutates, own, guide), jnp.where(mutates, guide, partners[0]))
@@ -166,8 +173,10 @@ class Adaptive(Method):
         restarting = memory.parameters.restarting
         new = trial.design
         improved = trial.accepted & beats(new, trial.plan.ring.own, memory.parameters.epsilon)
-        top = leader(new)
-        progress = _is_progress(top, memory.leader, self._progress) | restarting
+        top = new.leader()
+        progress = (
+            clearly_beats(top, memory.leader, self._progress, 10 * self._progress) | restarting
+        )
         return swarm._replace(
             velocity=jnp.where(trial.accepted & ~restarting, swarm.velocity, 0),
             personal_best=swarm.personal_best.replaced(improved | restarting, new),
@@ -193,7 +202,7 @@ class Adaptive(Method):
 
 
 def _usual_violation(designs: Design) -> Array:
-    """The geometric mean over those that break a constraint."""
+    """The geometric mean of the violations of the designs that break a constraint."""
     broken = (designs.violation > 0) & (designs.objective < UNEVALUATED)
     logs = jnp.log(jnp.where(broken, designs.violation, 1))
     log_sum, count = total(jnp.stack([logs, broken.astype(float)]), axis=1)
@@ -221,9 +230,3 @@ def _partners(plan: _Plan, own: Array) -> tuple[Array, Array]:
     first = 1 + lax.rem(plan.pairing & 0xFFFF, others).astype(jnp.int32)
     second = first + 1 + lax.rem(plan.pairing >> 16, others).astype(jnp.int32)
     return rotated(own, first), rotated(own, second)
-
-
-def _is_progress(new: Design, old: Design, gain: float) -> Array:
-    cheaper = new.objective < old.objective - gain * jnp.abs(old.objective)
-    nearer = new.violation < old.violation * (1 - 10 * gain)
-    return nearer | (cheaper & (new.violation <= old.violation))

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..model.arrangements import Arrangement, Permutation
-from ..model.rearranging import (
+from ..variables.arrangements import Arrangement, Permutation
+from ..variables.rearranging import (
     Kind,
     below,
     exchanged,
@@ -18,7 +18,7 @@ from ..model.rearranging import (
     places,
     reordered,
 )
-from ..model.space import Space, with_rows
+from ..variables.space import Space, with_rows
 from .random import Attempt, Noise, Purpose, tick
 
 _GUIDED = 0.6  # the share of moves that make a particle more like its guide
@@ -29,7 +29,7 @@ def _own_stream(noise: Noise, part: slice) -> Noise:
 
 
 def scatter_arrangements(space: Space, noise: Noise, position: Array) -> Array:
-    """Each order and each subset is equally likely."""
+    """Draw the arrangements of `position`, so that each order and subset is equally likely."""
     for variable, part in space.arrangements():
         keys = _own_stream(noise, part).bits(
             Purpose.SCATTER, len(variable.labels), position.shape[1]
@@ -70,7 +70,7 @@ def move_arrangements(
 
 
 def _move_order(variable: Arrangement, own: Array, guide: Array, draws: Array) -> Array:
-    """A guided swap gives an item the guide's place, and the other kinds its successor there."""
+    """Move one item. If guided, a swap gives it the guide's place, and others its successor."""
     count = len(own)
     kind, target = below(len(Kind), draws[0]), below(count, draws[1])
     before = item_at(own, jnp.maximum(target - 1, 0))
@@ -94,7 +94,7 @@ def _move_subset(variable: Arrangement, own: Array, guide: Array, draws: Array) 
 
 
 def _scrambled(variable: Arrangement, own: Array, draws: Array) -> Array:
-    """For a restart. A uniform draw would need a sort in every step."""
+    """A cheap shuffle for a restart, since a uniform draw would need a sort in every step."""
     size, count = len(own), len(variable.labels)
     if isinstance(variable, Permutation):
         strides = np.array(

@@ -7,19 +7,19 @@ import jax.numpy as jnp
 from chex import Numeric
 from jax import Array
 
-from ..model.pytree import register, static
-from ..model.space import Box, in_rows
+from ..model.ranking import beats
+from ..pytree import register, static
+from ..variables.space import Box, in_rows
 from .arrangements import move_arrangements
 from .method import Method, Trial
 from .moves import categorical_move, pso_move
 from .random import Attempt, Noise, Purpose, fractions, tick
-from .ranking import beats, leader
 from .state import Clock, Swarm
 
 _NOVELTY = 0.25  # times the inertia: how often a `Choice` tries an option that it did not inherit
 
 
-class _Plan(NamedTuple):
+class _Flight(NamedTuple):
     seeds: Array  # hashed once for all the tries
     noise: Noise
     inertia: Array
@@ -51,13 +51,13 @@ class Classic(Method):
 
     polish = False
 
-    def plan(self, box: Box, swarm: Swarm, clock: Clock) -> tuple[_Plan, Array]:
+    def plan(self, box: Box, swarm: Swarm, clock: Clock) -> tuple[_Flight, Array]:
         inertia = self.inertia_start - (self.inertia_start - self.inertia_end) * clock.progress
         noise = Noise(swarm.words, tick(clock.step))
-        plan = _Plan(noise.bits(Purpose.PULL, box.space.size, self.particles), noise, inertia)
+        plan = _Flight(noise.bits(Purpose.PULL, box.space.size, self.particles), noise, inertia)
         return plan, jnp.where(swarm.violation > 0, jnp.inf, 0.0)
 
-    def draw(self, box: Box, swarm: Swarm, plan: _Plan, attempt: Attempt) -> Array:
+    def draw(self, box: Box, swarm: Swarm, plan: _Flight, attempt: Attempt) -> Array:
         r1, r2 = fractions(plan.seeds, 2, attempt)
         bests = (swarm.personal_best.position, swarm.best.position)
         coefficients = (self.cognitive, self.social)
@@ -81,4 +81,4 @@ class Classic(Method):
     def update(self, swarm: Swarm, trial: Trial) -> Swarm:
         improved = beats(trial.design, swarm.personal_best)
         personal_best = swarm.personal_best.replaced(improved, trial.design)
-        return swarm._replace(personal_best=personal_best, best=leader(personal_best))
+        return swarm._replace(personal_best=personal_best, best=personal_best.leader())

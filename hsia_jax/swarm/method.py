@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from ..model.pytree import assign, check_size
-from ..model.space import Box
+from ..pytree import assign, check_size
+from ..variables.space import Box
 from ..xla.tracers import is_traced
 from .random import Attempt
 from .state import Clock, Design, Swarm

@@ -7,15 +7,18 @@ import numpy as np
 from chex import Numeric
 from jax import Array, lax
 
-from ..model.pytree import float_type
-from ..model.space import Box, in_rows
+from ..pytree import float_type
+from ..variables.ranges import NO_BOUND
+from ..variables.space import Box, in_rows
 from ..xla.lanes import clip
 from .arrangements import scatter_arrangements
 from .random import Attempt, Noise, Purpose
 
+_REACHES = np.array([3, 100, 1e30, 0, 10, 1e4, 1e9, 0, 1, 30, 1e30, 0, 3, 1e3, 1e6, 0])
+
 
 def scatter(box: Box, noise: Noise, particles: int) -> Array:
-    """Positions drawn so that every allowed value is equally likely."""
+    """Positions drawn so that every allowed value is equally likely, but in a vast range."""
     bits = noise.wide_bits(box.space.size, particles)
     width = 8 * bits.dtype.itemsize
     digits = np.finfo(float_type()).nmant + 1
@@ -27,7 +30,7 @@ def scatter(box: Box, noise: Noise, particles: int) -> Array:
         offset = lax.rem(bits, (high - low + 1).astype(bits.dtype))
         return (low + offset.astype(signed)).astype(float_type())
 
-    position = in_rows(box.space.whole, whole_numbers, box.land(anywhere(box, fraction)))
+    position = in_rows(box.space.whole, whole_numbers, box.land(at_every_scale(box, fraction)))
     return scatter_arrangements(box.space, noise, jnp.clip(position, box.low, box.high))
 
 
@@ -35,14 +38,25 @@ def anywhere(box: Box, fraction: Array) -> Array:
     """The point at a fraction of each range, where whole end values get their full share."""
     rim = 0.5 * box.space.whole[:, None, None].astype(float_type())
     low, high = box.warp(box.low) - rim, box.warp(box.high) + rim
-    point = low + fraction * (high - low)
+    return low + fraction * (high - low)
 
-    def evenly_for_half() -> Array:
-        """A vast range may be meant as it stands."""
+
+def at_every_scale(box: Box, fraction: Array) -> Array:
+    """`anywhere`, but each particle keeps all its unbounded variables within a reach of its own.
+
+    Otherwise they would seldom all have an ordinary size at once. Every fourth particle takes
+    their ranges as they stand, and every second one a vast range whose bounds may be meant.
+    """
+
+    def within_reach() -> Array:
+        particles = np.arange(fraction.shape[1])[:, None]
+        reach = _REACHES[particles % len(_REACHES)].astype(float_type())
+        is_open = jnp.maximum(-box.low, box.high) >= NO_BOUND
+        near = anywhere(box.within(reach, is_open), fraction)
         even = box.warp((1 - fraction) * box.low + fraction * box.high)
-        return jnp.where(np.arange(fraction.shape[1])[:, None] % 2 == 1, even, point)
+        return jnp.where(jnp.where(is_open, particles % 4 == 3, particles % 2 == 1), even, near)
 
-    return in_rows(box.space.vast, evenly_for_half, point)
+    return in_rows(box.space.vast, within_reach, anywhere(box, fraction))
 
 
 def categorical_move(
@@ -86,7 +100,7 @@ def differential_mutation(
 
 
 def bounce_back(box: Box, origin: Array, target: Array, fraction: Array) -> Array:
-    """A target beyond a bound comes back to between the bound and the move's origin."""
+    """Bring a target beyond a bound back to between the bound and the move's origin."""
     bound = clip(target, box.warp(box.low), box.warp(box.high))
     return jnp.where(bound == target, target, bound + fraction * (origin - bound))
 

@@ -14,8 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..model.pytree import float_type
-from ..xla.fusion import computed_once
+from ..pytree import float_type
 from ..xla.staging import traced_once
 
 _WORD = np.uint32
@@ -114,9 +113,9 @@ class Noise(NamedTuple):
 
 
 def uniform(words: Array, turn: Array, rows: int, columns: int) -> Array:
-    """Numbers for one swarm's local methods, and other ones for each turn."""
+    """Uniform numbers for one swarm's local methods, and other ones for each turn."""
     noise = Noise(words[:, None], tick(-2, turn))
-    return computed_once(noise.fractions(Purpose.NEIGHBOUR, rows, columns, 1)[0][..., 0])
+    return noise.fractions(Purpose.NEIGHBOUR, rows, columns, 1)[0][..., 0]
 
 
 def fractions(seeds: Array, count: int, attempt: Attempt | int = 0) -> list[Array]:
@@ -133,7 +132,7 @@ def fractions(seeds: Array, count: int, attempt: Attempt | int = 0) -> list[Arra
 
 
 def _power(base: int, exponent: Attempt | int) -> Any:
-    """Modulo 2**32, by repeated squaring."""
+    """`base ** exponent` modulo 2**32, by repeated squaring."""
     if isinstance(exponent, int):
         return _WORD(pow(base, exponent, 2**32))
     power: Any = _WORD(1)

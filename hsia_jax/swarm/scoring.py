@@ -7,24 +7,28 @@ from jax import Array
 
 from ..model.batch import Batch
 from ..model.model import Model
-from ..xla.fusion import pack
-from . import ranking
+from . import storage
 from .state import Design, Swarm
+from .violation import any_broken, constraint_weights, tolerance_factors, weighted_excess
 
 
 def score_first(batch: Batch, position: Array) -> tuple[Design, Array, Array]:
-    """Also return the weights and the tolerances of the constraints, which these positions set."""
+    """Evaluate the first positions, which also set the constraints' weights and tolerances."""
     model = batch.model
-    objective, constraints, term_sizes = batch.map(Model.with_term_sizes, position)
-    values = pack(constraints or [position[:0]])
-    weights = ranking.constraint_weights(values)
+    position, objective, values, term_sizes = storage.first_values(batch, position)
+    weights, tolerance = scales_at(batch, values, term_sizes)
+    violation = weighted_excess(values, model.layout.is_equality, tolerance, weights)
+    return Design.of(position, objective, violation), weights, tolerance
+
+
+def scales_at(batch: Batch, values: Array, term_sizes: Array) -> tuple[Array, Array]:
+    """The constraints' weights and tolerances, from their values at scattered designs."""
+    scalable = batch.model.traits.scalable
+    weights = constraint_weights(values)
     tolerance = jnp.broadcast_to(batch.tolerance, weights.shape)
-    if model.traits.scalable.any():
-        factors = ranking.tolerance_factors(values, pack(term_sizes))
-        tolerance *= jnp.where(model.traits.scalable[:, None, None], factors, 1)
-    excess = ranking.excess(values, model.layout.is_equality, tolerance)
-    violation = ranking.violation([excess], [weights], position.shape[1:])
-    return Design.of(position, objective[0], violation), weights, tolerance
+    if scalable.any():
+        tolerance *= jnp.where(scalable[:, None, None], tolerance_factors(values, term_sizes), 1)
+    return weights, tolerance
 
 
 def screen(batch: Batch, swarm: Swarm, position: Array) -> Array:
@@ -42,14 +46,14 @@ def breaks(batch: Batch, swarm: Swarm, position: Array) -> Array:
     parts = zip(
         constraints, layout.split(layout.is_equality), layout.split(swarm.tolerance), strict=True
     )
-    found = (ranking.any_broken(*part) for part in parts if part[0] is not None)
+    found = (any_broken(*part) for part in parts if part[0] is not None)
     return functools.reduce(jnp.logical_or, found, jnp.zeros(position.shape[1:], bool))
 
 
 def score(
     batch: Batch, swarm: Swarm, position: Array, screened: Array, wanted: Array | None = None
 ) -> Design:
-    """Run the objective function, and add the violation in its `Evaluation` to the `screened`."""
+    """Run the objective function, and add any violation in its `Evaluation` to `screened`."""
     objective, *simulated = batch.map(Model.objective, position, wanted)
     if not simulated:
         return Design.of(position, objective[0], screened)
@@ -62,9 +66,8 @@ def score(
 def _violation(
     batch: Batch, swarm: Swarm, constraints: list[Array | None], shape: tuple[int, ...]
 ) -> Array:
-    """Summed straight from the model's results, so that they are never stored."""
+    """Sum the violation straight from the model's results, so that they are never stored."""
     layout = batch.model.layout
     limits = map(layout.split, (layout.is_equality, swarm.tolerance, swarm.weights))
     parts = [part for part in zip(constraints, *limits, strict=True) if part[0] is not None]
-    excesses = [ranking.excess(values, equal, tolerance) for values, equal, tolerance, _ in parts]
-    return ranking.violation(excesses, [weight for *_, weight in parts], shape)
+    return functools.reduce(jnp.add, (weighted_excess(*part) for part in parts), jnp.zeros(shape))

@@ -5,18 +5,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ..model.ranking import Score
 from ..xla.fusion import overwrite, pin, unfolded
-from ..xla.lanes import rotations
+from ..xla.lanes import first_least, pick, rotations
 
 UNEVALUATED = 3e38  # the objective of a design whose constraints ruled it out first
 _OBJECTIVE, _VIOLATION = -2, -1  # their rows in a `Design`
-
-
-class Score(NamedTuple):
-    """What designs are ranked by."""
-
-    objective: Array
-    violation: Array  # zero when feasible
 
 
 class Design(NamedTuple):
@@ -26,7 +20,7 @@ class Design(NamedTuple):
 
     @classmethod
     def of(cls, position: Array, objective: Array, violation: Array) -> "Design":
-        """A failed evaluation gets infinite objective and violation, so NaN goes no further."""
+        """Pack them. A failed evaluation gets an infinite score, so that NaN goes no further."""
         violation = pin(violation)
         defined = (jnp.abs(objective) < jnp.inf) & (violation < jnp.inf)
         objective = pin(jnp.where(defined, objective, jnp.inf))
@@ -45,12 +39,22 @@ class Design(NamedTuple):
     def violation(self) -> Array:
         return self.rows[_VIOLATION]
 
+    def leader(self) -> "Design":
+        """Each swarm's best design, as a swarm of one particle."""
+        violation, objective, index = first_least(self.violation, self.objective)
+        rows = [pick(self.position, index), objective[None], violation[None]]
+        return Design(jnp.concatenate(rows)[:, None])
+
+    def within(self, allowed: Array) -> Array:
+        """Which designs have no more than the `allowed` violation."""
+        return pin(self.violation <= allowed)
+
     def ring(self) -> "Ring":
         """The scores in each particle's neighbourhood."""
         return Ring(*(Score(*rows) for rows in rotations(self.rows[_OBJECTIVE:])))
 
     def replaced(self, condition: Array, new: "Design") -> "Design":
-        """With the `new` designs where the condition holds."""
+        """These designs, with the `new` ones in their place where the condition holds."""
         return Design(overwrite(pin(condition), new.rows, self.rows))
 
 
@@ -81,7 +85,7 @@ class Clock(NamedTuple):
 
     @classmethod
     def of(cls, step: Any, steps: Any) -> "Clock":
-        """`solve` knows these in advance and `run` does not, yet their schedules round alike."""
+        """Hide the numbers from XLA, so that `solve`, which knows them early, rounds as `run`."""
         return unfolded(cls(jnp.int32(step), jnp.int32(steps)))
 
     @property

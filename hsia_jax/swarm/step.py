@@ -1,7 +1,4 @@
-"""The swarm step that every method and every driver shares.
-
-What passes between a method's `plan`, `draw` and `update` is pinned here, so methods need not be.
-"""
+"""The swarm step that every method and every driver shares."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
@@ -10,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..model.batch import Batch
-from ..model.space import Box
-from ..xla.fusion import after, overwrite, pin, pin_fields
+from ..model.ranking import feasible_objective
+from ..variables.space import Box
 from ..xla.lanes import any_reaches, total
 from ..xla.loops import repeat
-from . import ranking
+from . import storage
 from .method import Method, Trial
 from .moves import scatter
 from .random import Attempt, Noise, Purpose, tick
@@ -23,7 +20,7 @@ from .state import Clock, Design, Info, Swarm
 
 # Moves positions toward the constraints where a mask is set, and counts each swarm's evaluations.
 Repair: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
-# The same, with the number of a try in place of the positions.
+# Given the number of a try, draws and repairs the moves that a mask wants, and counts likewise.
 _Draw: TypeAlias = Repair
 
 _FIRST_SPEED = 0.2  # the greatest initial velocity, as a share of each range
@@ -55,7 +52,7 @@ def first_swarm(
     """Swarms whose first positions have been evaluated."""
     noise = Noise(words, tick(-1))
     (fraction,) = noise.fractions(Purpose.VELOCITY, box.space.size, method.particles, 1)
-    best = ranking.leader(first)
+    best = first.leader()
     return Swarm(
         position=first.position,
         velocity=_FIRST_SPEED * (2 * fraction - 1) * (box.warp(box.high) - box.warp(box.low)),
@@ -73,12 +70,12 @@ def first_swarm(
 def init(
     batch: Batch, method: Method, words: Array, index: Array, start: Any, seed: Array | None = None
 ) -> Swarm:
-    """Each swarm's last particle starts at its `seed`, unless that is NaN."""
+    """Scatter and evaluate swarms. The last particle of each starts at its `seed`, unless NaN."""
     position = first_positions(batch.box, method.particles, words, index, start)
     if seed is not None:
         last = jnp.arange(method.particles)[:, None] == method.particles - 1
         position = jnp.where(last & ~jnp.isnan(seed[:, None]), seed[:, None], position)
-    scored = score_first(batch, pin(position))
+    scored = score_first(batch, position)
     return first_swarm(batch.box, method, words, *scored, batch.model.layout.size > 0)
 
 
@@ -126,7 +123,7 @@ def _resample(batch: Batch, swarm: Swarm, draw: _Draw, allowed: Array, most: int
 
 
 def _resimulate(batch: Batch, swarm: Swarm, draw: _Draw, allowed: Array, most: int) -> _Tries:
-    """Where all the constraints come from an `Evaluation`, each try is a whole run, and is kept."""
+    """Draw each move until it meets the constraints of an `Evaluation`, at a whole run a try."""
 
     def simulate(tries: _Tries) -> _Tries:
         assert tries.kept is not None
@@ -143,37 +140,28 @@ def _resimulate(batch: Batch, swarm: Swarm, draw: _Draw, allowed: Array, most: i
 def _try_moves(
     batch: Batch, method: Method, swarm: Swarm, clock: Clock, repair: Repair | None
 ) -> tuple[Trial, Array, Array]:
-    """Also return each swarm's count of draws, and of the evaluations that repair spent."""
+    """Each particle's trial, and each swarm's count of draws and of evaluations in repair."""
     constrained = batch.model.layout.size > 0
     most = method.tries if constrained else 1
-    plan, allowed = method.plan(batch.box, swarm, clock)
-    plan = pin_fields(plan, allowed.shape)
+    plan, allowed = storage.plan(method, batch.box, swarm, clock)
 
     def draw(number: Array, wanted: Array) -> tuple[Array, Array]:
-        position = method.draw(batch.box, swarm, plan, Attempt(number, most))
-        position, repairs = repair(position, wanted) if repair else (position, jnp.zeros(()))
-        return pin(position), repairs
+        position = storage.draw(method, batch.box, swarm, plan, Attempt(number, most))
+        return repair(position, wanted) if repair else (position, jnp.zeros(()))
 
     screens = most == 1 or batch.model.functions.constraints.count
     tries = (_resample if screens else _resimulate)(batch, swarm, draw, allowed, most)
     assert tries.kept is not None
     draws = method.particles + (total(tries.discarded) if most > 1 else 0)
-    trial = Trial(tries.kept, pin(tries.kept.violation <= allowed), plan, constrained)
+    trial = Trial(tries.kept, tries.kept.within(allowed), plan, constrained)
     return trial, jnp.asarray(draws, float), tries.repairs
 
 
 def accept(box: Box, method: Method, swarm: Swarm, trial: Trial) -> Swarm:
     """Move the particles whose trial was accepted. The others stop where they are."""
-    new = trial.design
-    accepted = trial.accepted
-    velocity = jnp.where(accepted, box.warp(new.position) - box.warp(swarm.position), 0)
-    learnt = method.update(swarm._replace(velocity=velocity), trial)
-    velocity = pin(learnt.velocity)
-    return learnt._replace(
-        position=overwrite(after(velocity[0], accepted), new.position, swarm.position),
-        velocity=velocity,
-        violation=overwrite(accepted, new.violation, swarm.violation),
-    )
+    move = box.warp(trial.design.position) - box.warp(swarm.position)
+    swarm = swarm._replace(velocity=jnp.where(trial.accepted, move, 0))
+    return storage.moved(method.update(swarm, trial), trial)
 
 
 def step(
@@ -185,7 +173,7 @@ def step(
     swarm = swarm._replace(evaluations=swarm.evaluations + draws + repairs)
 
     def report() -> Info:
-        best = jnp.where(swarm.best.violation[0] == 0, swarm.best.objective[0], jnp.inf)
+        best = feasible_objective(swarm.best)[0]
         return Info(
             best=-best if batch.model.maximize else best,
             feasible_share=total((swarm.violation == 0).astype(float)) / method.particles,

@@ -1,9 +1,6 @@
 """Computing in float64 inside a float32 program, whose own setting is left as it is."""
 
-import contextlib
-import gc
-import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,7 +10,7 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import mlir
 
-from .jaxprs import bind, equation_for, equations, is_callback, with_inner_jaxprs
+from .jaxprs import bind, equation_for, equations, is_callback, lowerable, with_inner_jaxprs
 from .platforms import lower_traced
 from .tracers import shapes_of
 
@@ -27,33 +24,8 @@ _in_float64 = Primitive(IN_FLOAT64)
 _in_float64.multiple_results = True
 
 
-@contextlib.contextmanager
-def float64_mode(captures: bool = True) -> Iterator[None]:
-    """`jax.enable_x64`, for code that is traced in float32 too, and perhaps `captures` arrays."""
-    with contextlib.ExitStack() as stack:
-        if captures and jnp.result_type(float) != np.float64:
-            _forget_converted_arrays()
-            stack.callback(_forget_converted_arrays)
-        stack.enter_context(jax.enable_x64(True))
-        yield
-
-
-def _forget_converted_arrays() -> None:
-    """JAX converts a captured NumPy array once, and reuses that copy in the other precision too.
-
-    It forgets a copy when a weak reference says that the copy has died, so that news is sent early.
-    """
-    converted = type(jax.make_jaxpr(lambda: jnp.sin(np.zeros(2)))().consts[0])
-    if converted is np.ndarray or not issubclass(converted, np.ndarray):
-        return
-    for array in gc.get_referrers(converted):
-        for reference in weakref.getweakrefs(array) if type(array) is converted else ():
-            if forget := getattr(reference, "__callback__", None):
-                forget(reference)
-
-
 def widened(tree: Any) -> Any:
-    """With float32 leaves in float64. Call it in float64 mode."""
+    """Cast float32 leaves to float64, and complex64 to complex128. Call it in float64 mode."""
     return jax.tree.map(lambda x: x.astype(_WIDER[x.dtype]) if x.dtype in _WIDER else x, tree)
 
 
@@ -61,11 +33,11 @@ def _narrow_type(dtype: Any) -> Any:
     return _NARROWER.get(dtype.name, dtype)
 
 
-def _cast(x: Any, dtype: Any) -> Any:
+def cast(x: Any, dtype: Any) -> Any:
     return x if x.dtype == dtype else lax.convert_element_type(x, dtype)
 
 
-def in_float64(function: Callable[..., Any], *arguments: Any, captures: bool) -> Any:
+def in_float64(function: Callable[..., Any], *arguments: Any) -> Any:
     """Call a function in float64 mode, and return its results in the caller's precision.
 
     The arguments reach it as they are. The call cannot be mapped or differentiated.
@@ -74,18 +46,18 @@ def in_float64(function: Callable[..., Any], *arguments: Any, captures: bool) ->
         return function(*arguments)
 
     def narrowed(*arguments: Any) -> Any:
-        return jax.tree.map(lambda x: _cast(x, _narrow_type(x.dtype)), function(*arguments))
+        return jax.tree.map(lambda x: cast(x, _narrow_type(x.dtype)), function(*arguments))
 
     shapes = shapes_of(arguments)
-    with float64_mode(captures):
+    with jax.enable_x64(True):
         traced, like = jax.make_jaxpr(narrowed, return_shape=True)(*shapes)
-        traced = ClosedJaxpr(_with_narrow_callbacks(traced.jaxpr), traced.consts)
+        traced = lowerable(ClosedJaxpr(_with_narrow_callbacks(traced.jaxpr), traced.consts))
     results = _in_float64.bind(*jax.tree.leaves(arguments), traced=traced)
     return jax.tree.unflatten(jax.tree.structure(like), results)
 
 
 def _with_narrow_callbacks(jaxpr: Any) -> Any:
-    """A callback runs under the program's own setting, so it takes and gives 32-bit numbers."""
+    """Cast callbacks' inputs and results to 32 bits, as they run under the program's setting."""
     if not any(map(is_callback, equations(jaxpr))):
         return jaxpr
     return jaxpr.replace(eqns=list(map(_narrow_callbacks_in, jaxpr.eqns)))
@@ -99,8 +71,8 @@ def _narrow_callbacks_in(equation: Any) -> Any:
     inner = equation.replace(params=equation.params | {"result_avals": narrow})
 
     def call(*operands: Array) -> list[Array]:
-        results = bind(inner, *(_cast(x, _narrow_type(x.dtype)) for x in operands))
-        return [_cast(x, kind.dtype) for x, kind in zip(results, wide, strict=True)]
+        results = bind(inner, *(cast(x, _narrow_type(x.dtype)) for x in operands))
+        return [cast(x, kind.dtype) for x, kind in zip(results, wide, strict=True)]
 
     return equation_for(call, equation.invars, equation.outvars)
 
@@ -125,17 +97,26 @@ mlir.register_lowering(_in_float64, _lower, cacheable=False)
 
 
 def to_bits(numbers: np.ndarray) -> np.ndarray:
-    """Float64 numbers as rows of two words, which cross a float32 `jit` without being rounded."""
-    return np.ascontiguousarray(numbers, "<f8").view("<u4").reshape(-1, 2)
+    """64-bit numbers with a last axis of two words, which cross a float32 `jit` unrounded."""
+    if numbers.dtype.kind == "c":
+        numbers = np.stack([numbers.real, numbers.imag], -1)
+    return np.array(numbers[..., None], numbers.dtype.newbyteorder("<"), order="C").view("<u4")
 
 
-def from_bits(words: Array) -> Array:
+def from_bits(words: Array, dtype: Any = np.float64) -> Array:
     """The reverse of `to_bits`. Call it in float64 mode."""
+    if dtype == np.complex128:
+        return lax.complex(*jnp.unstack(from_bits(words), axis=-1))
     low, high = (words[..., half].astype(np.uint64) for half in (0, 1))
-    return lax.bitcast_convert_type(high << 32 | low, np.float64)
+    return lax.bitcast_convert_type(high << 32 | low, dtype)
+
+
+def is_wide(x: Any) -> bool:
+    """Whether a float32 `jit` would narrow an array."""
+    return x.dtype.name in _NARROWER
 
 
 def rounded_to(dtype: Any, x: Array) -> Array:
-    """The nearest number of a narrower type. XLA would drop a pair of conversions."""
+    """Round `x` to the precision of `dtype`, keeping its type. XLA would drop a pair of casts."""
     kind = np.finfo(dtype)
     return x if x.dtype == dtype else lax.reduce_precision(x, kind.nexp, kind.nmant)

@@ -18,7 +18,7 @@ def _on_cpu() -> Any:
 
 
 def _divided_by_one(x: Array) -> Array:
-    """XLA cannot see that this is idle. LLVM can, and drops it."""
+    """`x / 1`, in a form that XLA cannot see is idle. LLVM can, and drops it."""
     return lax.div(x, lax.select(lax.lt(x, x), x, lax.full_like(x, 1)))
 
 
@@ -39,19 +39,6 @@ def pin(x: Array) -> Array:
     return stored > 0 if x.dtype == bool else stored.astype(x.dtype)
 
 
-def pin_fields(record: Any, shape: tuple[int, ...]) -> Any:
-    """Pin those fields of a named tuple that are arrays of this shape."""
-    return record._make(pin(x) if getattr(x, "shape", None) == shape else x for x in record)
-
-
-def computed_once(tree: T) -> T:
-    """For the results of one stage of a local method, which the next stage reads in many places.
-
-    XLA would copy their whole derivation into each reader, and take far longer to compile.
-    """
-    return jax.tree.map(pin, tree)
-
-
 def choose(condition: Array, chosen: T, other: T) -> T:
     """`jnp.where` over matching pytrees, with the condition computed once for all the leaves."""
     condition = pin(condition)
@@ -67,7 +54,7 @@ def overwrite(condition: Array, new: Array, old: Array) -> Array:
     return jnp.where(chosen > -jnp.inf, chosen, -jnp.inf)
 
 
-def after(earlier: Array, condition: Array) -> Array:
+def ordered_after(earlier: Array, condition: Array) -> Array:
     """`condition`, in a form that XLA cannot compute until the pinned `earlier` is done.
 
     On a CPU, XLA updates an array in place only if all its other readers must come first.

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun, jaxprs_in_params
 from jax.interpreters import partial_eval
 
 from .tracers import shapes_of
@@ -14,18 +14,32 @@ from .tracers import shapes_of
 # JAX traces these without complaint, and fails only when it comes to compile them.
 _MISSING_RULES = frozenset({"custom_lin", "raise_custom_vjp_error_on_jvp"})
 VIEWS = frozenset("broadcast_in_dim iota reshape rev slice squeeze transpose".split())
+# Operations for which JAX has every rule, and which run no code of the user's when transformed.
+PLAIN = frozenset(
+    """abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh bitcast_convert_type
+    broadcast_in_dim cbrt ceil clamp closed_call concatenate cond convert_element_type copy cos cosh
+    div dynamic_slice dynamic_update_slice eq erf erf_inv erfc exp exp2 expm1 floor gather ge gt
+    integer_pow iota is_finite jit le lgamma log log1p logistic lt max min mul ne neg not
+    optimization_barrier or pad platform_index pow reduce_and reduce_max reduce_min reduce_or
+    reduce_precision reduce_prod reduce_sum rem reshape rev round rsqrt scan select_n shift_left
+    shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt square squeeze stack
+    stop_gradient sub tan tanh transpose unstack xor""".split()
+)
 
 
-def trace(function: Callable[..., list[Any]], *shapes: Any) -> tuple[Any, list[Any]]:
-    """A jaxpr of `(*captured values, *leaves of the arguments)`, and those captured values."""
-    closed = jax.make_jaxpr(function)(*shapes)
-    inputs = [*closed.jaxpr.constvars, *closed.jaxpr.invars]
-    names = closed.jaxpr.debug_info._replace(arg_names=None)
-    return closed.jaxpr.replace(constvars=[], invars=inputs, debug_info=names), list(closed.consts)
+def lowerable(traced: Any) -> Any:
+    """A closed jaxpr with JAX's high-level operations, such as `searchsorted`, written out.
+
+    `jit` does that for its own jaxpr, but cannot see into one that our operations hold.
+    """
+    if not getattr(traced.jaxpr, "is_high", False):
+        return traced
+    with jax.disable_jit(False):
+        return jax.jit(jaxpr_as_fun(traced)).trace(*traced.in_avals).lojax.jaxpr
 
 
 def without_repeats(jaxpr: Any) -> Any:
-    """With each operation done once. A Python loop repeats many, and every later pass pays."""
+    """Eliminate common subexpressions. A Python loop makes many, which slow every later pass."""
     first: dict[Any, Any] = {}
     same: dict[Any, Any] = {}
     kept = []
@@ -42,7 +56,7 @@ def without_repeats(jaxpr: Any) -> Any:
 
 
 def operation_key(equation: Any, operands: Sequence[Any]) -> tuple[Any, ...]:
-    """It is equal for operations without effects that give equal results."""
+    """A hashable key that is equal for effect-free operations that give equal results."""
     values = (x if is_variable_name(x) else (x.aval, np.asarray(x.val).tobytes()) for x in operands)
     return (equation.primitive, *values, *sorted(equation.params.items()))
 
@@ -56,9 +70,13 @@ def _new_names(names: Mapping[Any, Any], old: Sequence[Any]) -> list[Any]:
     return [names.get(name, name) if is_variable_name(name) else name for name in old]
 
 
-def pruned(jaxpr: Any, wanted: Sequence[bool]) -> Any:
-    """With the same inputs, and only what the wanted results need."""
-    return partial_eval.dce_jaxpr(jaxpr, list(wanted), instantiate=True)[0]
+def pruned(jaxpr: Any, wanted: Sequence[bool], optional: int) -> tuple[Any, list[bool]]:
+    """Remove what the `wanted` results do not need, and say which inputs are left.
+
+    Only the first so many inputs are `optional`.
+    """
+    kept = [i >= optional for i in range(len(jaxpr.invars))]
+    return partial_eval.dce_jaxpr(jaxpr, list(wanted), instantiate=kept)
 
 
 def inputs_read(jaxpr: Any) -> list[bool]:
@@ -89,7 +107,7 @@ def has_slopes(function: Callable[..., Any], x: Any, *others: Any) -> bool:
 
 
 def bind(equation: Any, *values: Any) -> list[Any]:
-    """Do what the equation says."""
+    """Apply the equation's primitive to `values`, and return a list of results."""
     primitive = equation.primitive
     results = primitive.bind(*values, **primitive.get_bind_params(equation.params))
     return list(results) if primitive.multiple_results else [results]
@@ -116,7 +134,7 @@ def interpret(
 
 
 def inner_jaxprs(equation: Any) -> list[Any]:
-    """What an operation runs on a CPU."""
+    """The jaxprs nested in an equation. Of a branch by platform, only the CPU's is included."""
     if not equation.params:
         return []
     if platforms := equation.params.get("branches_platforms"):
@@ -141,7 +159,7 @@ def with_inner_jaxprs(change: Callable[[Any], Any], equation: Any) -> Any:
 
 
 def equation_for(function: Callable[..., list[Any]], inputs: list[Any], outputs: list[Any]) -> Any:
-    """An equation that calls a function, to stand between those names in a jaxpr."""
+    """An equation that calls `function` on the jaxpr variables `inputs` and defines `outputs`."""
     jitted = jax.jit(lambda *operands: function(*operands))  # JAX would print a partial's jaxprs
     with jax.disable_jit(False):
         (call,) = jax.make_jaxpr(jitted)(*(name.aval for name in inputs)).eqns
@@ -169,8 +187,13 @@ def primitives(jaxpr: Any) -> set[str]:
     return {equation.primitive.name for equation in equations(jaxpr)}
 
 
+def is_plain(jaxpr: Any) -> bool:
+    """Whether a jaxpr has only basic operations, for which JAX has every rule."""
+    return primitives(jaxpr) <= PLAIN | {"dot_general"}
+
+
 def check_seeds(jaxpr: Any) -> None:
-    """JAX traces a key with a float for its seed, and refuses it only when it compiles."""
+    """Refuse a random key with a float seed, which JAX would trace and then fail to compile."""
     seeds = (e.invars[0].aval for e in equations(jaxpr) if e.primitive.name == "random_seed")
     if any(jnp.issubdtype(seed.dtype, jnp.floating) for seed in seeds):
         raise TypeError("The model seeds a random key with a float. Use seed.astype(int).")
@@ -181,7 +204,7 @@ def is_callback(equation: Any) -> bool:
 
 
 def calls_back(jaxpr: Any, in_branch: bool = False) -> bool:
-    """Whether the host computes any of it.
+    """Whether a jaxpr computes any value through a host callback.
 
     A callback in a branch that is handed no floats is an assertion, such as Equinox makes.
     """

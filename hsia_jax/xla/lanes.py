@@ -25,7 +25,7 @@ _WRITTEN_OUT = 64  # rows that a GPU reduces in one kernel
 
 
 def lanes_that_round_alike(count: int) -> int:
-    """After JAX 0.10, a CPU may fuse other multiplications and additions in just a few lanes."""
+    """So many lanes or more. After JAX 0.10, a CPU may round differently in just a few."""
     return _FEW_LANES if 1 < count < _FEW_LANES and jax.__version_info__ >= (0, 11) else count
 
 
@@ -54,7 +54,7 @@ def take(x: Array, index: Array | np.ndarray, axis: int = 0) -> Array:
 
 
 def _loop(combine: Callable[[Array, T], T], count: int, first: T) -> T:
-    """`fori_loop` would make a `scan`, which takes longer to lower."""
+    """`fori_loop` as a `while_loop`, which is quicker to lower than a `scan`."""
     start = (jnp.int32(0), first)
     return while_loop(lambda c: c[0] < count, lambda c: (c[0] + 1, combine(*c)), start)[1]
 
@@ -122,11 +122,6 @@ def first_least(major: Array, minor: Array) -> tuple[Array, ...]:
     return platform_dependent(major, minor, cpu=in_turn, default=at_once)
 
 
-def argmin_by(major: Array, minor: Array) -> Array:
-    """The index from `first_least`, for vectors."""
-    return first_least(major, minor)[2].astype(jnp.int32) if len(major) > 1 else jnp.int32(0)
-
-
 @traced_once
 def pick(x: Array, index: Array) -> Array:
     """From `(rows, particles, swarms)`, the particle at each swarm's `index`."""
@@ -177,6 +172,21 @@ def times(matrix: Array, vector: Array) -> Array:
     return jnp.sum(matrix * vector[None], 1)
 
 
+def peak(x: Array, axis: int = -1) -> Array:
+    """The largest magnitude along an axis, or zero if it is empty."""
+    return jnp.max(jnp.abs(x), axis, initial=0)
+
+
+def quotient(top: Array | float, bottom: Array) -> Array:
+    """`top / bottom` where `bottom` is positive, and zero elsewhere. It is stored."""
+    return pin(jnp.where(bottom > 0, top / bottom, 0))
+
+
+def finite(x: Array) -> Array:
+    """`x`, with zero in place of NaN and infinity."""
+    return jnp.where(jnp.isfinite(x), x, 0)
+
+
 def product(left: Array, right: Array) -> Array:
     """`left @ right`, as a sum that fuses if it is small."""
     if left.size * right.shape[1] > 16 * _SMALL_MATRIX:
@@ -185,8 +195,18 @@ def product(left: Array, right: Array) -> Array:
 
 
 def least(x: Array) -> Array:
-    """`jnp.min` of a long vector would be a library call, which cannot be part of one kernel."""
+    """`jnp.min` of a vector, without the library call that would split a kernel."""
     return row_of(x, jnp.argmin(x))
+
+
+def least_few(x: Array, count: int) -> Array:
+    """The places of the least `count` numbers, in order, as float32 tells their differences.
+
+    Only in float32 has XLA something quicker than a whole sort.
+    """
+    largest = np.finfo(np.float32).max
+    gaps = jnp.where(x < jnp.inf, jnp.minimum(x - least(x), largest), jnp.inf)
+    return lax.top_k(-(x if x.dtype == np.float32 else gaps.astype(np.float32)), count)[1]
 
 
 def masked(mask: Array, terms: Sequence[Array | float]) -> list[Array]:

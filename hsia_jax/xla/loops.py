@@ -36,6 +36,6 @@ def when(condition: Array, change: Callable[[T], T], state: T) -> T:
 
 
 def runs_at_most_once(condition: Any, body: Any) -> bool:
-    """Of a loop's jaxprs: as in `when`, it carries its condition first, and the body clears it."""
+    """Whether a loop's jaxprs are those of `when`: it tests a flag, which its body clears."""
     tests_first = any(name is condition.outvars[0] for name in condition.invars[:1])
     return tests_first and not getattr(body.outvars[0], "val", True)

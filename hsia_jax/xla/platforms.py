@@ -1,7 +1,7 @@
 """Letting a computation take one form on a CPU and another elsewhere.
 
 `lax.platform_dependent` traces every form up front, which would add a third to each first call.
-Here the form for the default backend is traced at once, and the other only if it is ever lowered.
+Here the form for the default device is traced at once, and the other only if it is ever lowered.
 """
 
 import functools
@@ -12,6 +12,8 @@ import jax
 from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import mlir
 
+from .jaxprs import lowerable
+from .reuse.programs import standard_promotion
 from .tracers import shapes_of
 
 _by_platform = Primitive("hsia_by_platform")
@@ -24,26 +26,35 @@ def by_platform(function: Callable[..., Any], *arguments: Any) -> Any:
     shapes = shapes_of(leaves)
 
     @functools.cache
+    @standard_promotion
     def form(on_cpu: bool) -> tuple[Any, Any]:
         def flat(*leaves: Any) -> Any:
             return function(on_cpu, *jax.tree.unflatten(structure, leaves))
 
-        return jax.make_jaxpr(flat, return_shape=True)(*shapes)
+        traced, like = jax.make_jaxpr(flat, return_shape=True)(*shapes)
+        return lowerable(traced), like
 
     results = _by_platform.bind(*leaves, form=form)
-    return jax.tree.unflatten(jax.tree.structure(form(_default_is_cpu())[1]), results)
+    return jax.tree.unflatten(jax.tree.structure(form(default_is_cpu())[1]), results)
 
 
-def _default_is_cpu() -> bool:
-    return jax.default_backend() == "cpu"
+def default_device() -> Any:
+    """The device that a call runs on, unless its inputs are on another."""
+    chosen = jax.default_device.value
+    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
+
+
+def default_is_cpu() -> bool:
+    return default_device().platform == "cpu"
 
 
 @_by_platform.def_effectful_abstract_eval
 def _result_types(*inputs: Any, form: Any) -> tuple[list[Any], Any]:
-    traced = form(_default_is_cpu())[0]
+    traced = form(default_is_cpu())[0]
     return traced.out_avals, traced.effects
 
 
+@standard_promotion
 def lower_traced(traced: Any, context: Any, *operands: Any) -> Any:
     """The lowering rule of an operation that stands for a traced function."""
     unsharded = context.replace(avals_in=traced.in_avals)
@@ -57,6 +68,14 @@ def _lower(on_cpu: bool, context: Any, *operands: Any, form: Any) -> Any:
     return lower_traced(form(on_cpu)[0], context, *operands)
 
 
-_by_platform.def_impl(lambda *leaves, form: jaxpr_as_fun(form(_default_is_cpu())[0])(*leaves))
+_by_platform.def_impl(lambda *leaves, form: jaxpr_as_fun(form(default_is_cpu())[0])(*leaves))
 mlir.register_lowering(_by_platform, functools.partial(_lower, False))
 mlir.register_lowering(_by_platform, functools.partial(_lower, True), "cpu")
+
+
+def host_device() -> Any:
+    """A CPU, unless JAX was started without one."""
+    try:
+        return default_device() if default_is_cpu() else jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return default_device()

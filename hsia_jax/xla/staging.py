@@ -6,12 +6,13 @@ own loops and `jit`s are the ones here, which are staged as usual.
 
 import contextlib
 import contextvars
-import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 from jax import lax
+
+from .reuse.programs import BoundedJit
 
 T = TypeVar("T")
 
@@ -57,10 +58,13 @@ def fori_loop(begin: Any, end: Any, body: Callable[[Any, T], T], first: T, **opt
     return lax.fori_loop(begin, end, _as_now(body), first, **options)
 
 
-@jax.disable_jit(False)
 def map_rows(function: Callable[[Any], T], rows: Any) -> T:
-    """`lax.map`."""
-    return lax.map(_as_now(function), rows)
+    """`lax.map`, with no loop for a single row."""
+    if len(jax.tree.leaves(rows)[0]) == 1:
+        return jax.tree.map(lambda x: x[None], function(jax.tree.map(lambda x: x[0], rows)))
+    staged = _as_now(function)
+    with jax.disable_jit(False):
+        return lax.map(staged, rows)
 
 
 def traced_once(function: Callable[..., T]) -> Callable[..., T]:
@@ -69,13 +73,13 @@ def traced_once(function: Callable[..., T]) -> Callable[..., T]:
     Arguments that are given by keyword are static.
     """
 
-    @functools.partial(jax.jit, static_argnums=(0, 1))
-    def staged(mode: _Mode, keywords: Any, *arguments: Any) -> T:
+    @BoundedJit
+    def staged(*arguments: Any, mode: _Mode, **keywords: Any) -> T:
         with tracing_for(*mode):
-            return function(*arguments, **dict(keywords))
+            return function(*arguments, **keywords)
 
     @jax.disable_jit(False)
     def call(*arguments: Any, **keywords: Any) -> T:
-        return staged(_mode.get(), tuple(keywords.items()), *arguments)
+        return staged(*arguments, mode=_mode.get(), **keywords)
 
     return call

@@ -20,7 +20,7 @@ _MOST_PRODUCTS = 2048  # a larger matrix product is worth the library call
 _MOST_TERMS = 12  # in one written-out expression
 _PARTS = 6  # of a longer sum, read side by side: more would evict each other from the cache
 _LONGEST_LOOP = 256  # rounding error grows with the number of terms added in a row
-_REDUCTIONS = {
+REDUCTIONS = {
     "reduce_sum": lax.add,
     "reduce_prod": lax.mul,
     "reduce_max": lax.max,
@@ -29,16 +29,16 @@ _REDUCTIONS = {
 
 
 def for_one_design(equation: Any, *values: Any) -> list[Array]:
-    """A small matrix product becomes a plain sum, which the CPU's single kernels support."""
+    """Apply an equation, with a small matrix product as a sum, which single CPU kernels support."""
     products = _products(equation, values)
     return bind(equation, *values) if products is None else [jnp.sum(products, 0)]
 
 
 def for_lanes(equation: Any, *values: Any) -> list[Array]:
-    """Sums become chains of additions, each a vector operation over the lanes."""
+    """Apply an equation, with sums as chains of additions that vectorise over the lanes."""
     if (products := _products(equation, values)) is not None:
         return [_fold(products, lax.add)]
-    rule = _REDUCTIONS.get(equation.primitive.name)
+    rule = REDUCTIONS.get(equation.primitive.name)
     if rule is None or not _are_floats(equation) or not values[0].size:
         return bind(equation, *values)
     axes = equation.params["axes"]
@@ -52,15 +52,22 @@ def _are_floats(equation: Any) -> bool:
     return len(kinds) == 1 and bool(jnp.issubdtype(kinds.pop(), jnp.floating))
 
 
+def is_written_out(equation: Any) -> bool:
+    """Whether an operation is a small matrix product."""
+    if equation.primitive.name != "dot_general" or not _are_floats(equation):
+        return False
+    (contracted, _), _ = equation.params["dimension_numbers"]
+    count = math.prod(equation.invars[0].aval.shape[axis] for axis in contracted)
+    return 0 < count * equation.outvars[0].aval.size <= _MOST_PRODUCTS
+
+
 def _products(equation: Any, values: tuple[Any, ...]) -> Array | None:
     """The terms of a small `dot_general` along a first axis, or None for any other operation."""
-    if equation.primitive.name != "dot_general" or not _are_floats(equation):
+    if not is_written_out(equation):
         return None
     contracted, batched = equation.params["dimension_numbers"]
     shape = equation.outvars[0].aval.shape
     count = math.prod(values[0].shape[axis] for axis in contracted[0])
-    if not 0 < count * math.prod(shape) <= _MOST_PRODUCTS:
-        return None
     batch = math.prod(shape[: len(batched[0])])
     left, right = (
         jnp.moveaxis(value, (*c, *b), range(len(c) + len(b))).reshape(count, batch, -1)
@@ -69,7 +76,12 @@ def _products(equation: Any, values: tuple[Any, ...]) -> Array | None:
     return (left[..., :, None] * right[..., None, :]).reshape(count, *shape)
 
 
-def _fold(terms: Array, combine: Any) -> Array:
+def reduce_rows(combine: Any, terms: Array) -> Array:
+    """Reduce along the first axis, by operations that are each a vector over the others.
+
+    A long one takes two passes. The first fuses with what makes the terms, so few are ever stored.
+    """
+
     def in_loops(rows: Array) -> Array:
         if len(rows) <= _LONGEST_LOOP:
             return fold_rows(combine, rows)
@@ -77,19 +89,20 @@ def _fold(terms: Array, combine: Any) -> Array:
         shorter = fold_rows(combine, whole.reshape(_LONGEST_LOOP, -1, *rows.shape[1:]))
         return in_loops(jnp.concatenate([shorter, rest]))
 
-    def in_two_passes(terms: Array) -> Array:
-        """The first fuses with whatever makes the terms, so that they are never all stored."""
-        whole = len(terms) - len(terms) % _PARTS
-        rows = functools.reduce(combine, jnp.split(terms[:whole], _PARTS))
-        return functools.reduce(combine, list(terms[whole:]), in_loops(rows))
-
     if len(terms) <= _MOST_TERMS:
         return functools.reduce(combine, list(terms))
-    return _with_lanes_last(in_two_passes, terms)
+    whole = len(terms) - len(terms) % _PARTS
+    rows = functools.reduce(combine, jnp.split(terms[:whole], _PARTS))
+    return functools.reduce(combine, list(terms[whole:]), in_loops(rows))
+
+
+def _fold(terms: Array, combine: Any) -> Array:
+    fold = functools.partial(reduce_rows, combine)
+    return fold(terms) if len(terms) <= _MOST_TERMS else _with_lanes_last(fold, terms)
 
 
 def _with_lanes_last(fold: Callable[[Array], Array], x: Array) -> Array:
-    """`vmap` moves its axis to the front, and what is stored in that order does not vectorise."""
+    """Call `fold` with any `vmap` axis last. In front, where `vmap` puts it, it won't vectorise."""
     wrapped = custom_vmap(fold)
     axis = x.ndim
 

@@ -5,9 +5,12 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
+
+from .reuse.programs import standard_promotion
 
 
 def is_traced(tree: Any) -> bool:
@@ -15,7 +18,7 @@ def is_traced(tree: Any) -> bool:
 
 
 def shapes_of(tree: Any) -> Any:
-    """Shapes and types alone, so that what is traced on them ignores how the caller shards."""
+    """The leaves' shapes and types alone, so that tracing on them ignores the caller's sharding."""
 
     def shape(leaf: Any) -> jax.ShapeDtypeStruct:
         kind = jax.typeof(leaf)
@@ -25,9 +28,9 @@ def shapes_of(tree: Any) -> Any:
 
 
 def fresh_views(tree: Any) -> Any:
-    """JAX remembers the precision that it last gave a NumPy array, by the array's identity.
+    """Replace NumPy arrays with new views, so that one problem can be solved in both precisions.
 
-    A new view each time lets one problem be solved in float32 and in float64.
+    JAX remembers the precision that it last gave a NumPy array, by the array's identity.
     """
     if type(tree) is dict:
         return {name: fresh_views(value) for name, value in tree.items()}
@@ -55,7 +58,7 @@ def count_instances(inputs: Any) -> int:
 
 
 def under_jit() -> bool:
-    return is_traced(jax.device_put(np.int32(0)))  # there, even a constant is traced
+    return is_traced(jax.device_put(np.int32(0)))  # under `jit`, even a constant is traced
 
 
 def with_vmap_rule(function: Callable[..., Any], rule: Callable[..., Any]) -> Callable[..., Any]:
@@ -66,8 +69,19 @@ def with_vmap_rule(function: Callable[..., Any], rule: Callable[..., Any]) -> Ca
     wrapped = custom_vmap(function)
 
     @wrapped.def_vmap
+    @standard_promotion
     def batched(size: int, mapped: Any, *arguments: Any) -> tuple[Any, Any]:
         results = rule(size, mapped, *arguments)
         return results, jax.tree.map(lambda _: True, results)
 
     return wrapped
+
+
+def at_once(function: Callable[[Any], Any], tree: Any) -> Any:
+    """Call a function now, even under `jit`, with ones standing in for any traced leaves."""
+    with jax.core.eval_context():
+        return jax.device_get(
+            function(
+                jax.tree.map(lambda x: jnp.ones(x.shape, x.dtype) if is_traced(x) else x, tree)
+            )
+        )

@@ -2,4 +2,4 @@
 
 import pytest
 
-pytest.register_assert_rewrite(f"{__name__}.program_0_1")
+pytest.register_assert_rewrite(f"{__name__}.program_0_1", f"{__name__}.program_0_2")

@@ -1,0 +1,1 @@
+"""Questions that take more than one solve: the runners-up, and which limits conflict."""

@@ -1,0 +1,1 @@
+"""Branch and bound on the continuous relaxation, as a large neighbourhood search."""

@@ -1,1 +1,0 @@
-"""Methods for one design: repair, SQP, dives, the tabu walk, the verdict and sensitivities."""

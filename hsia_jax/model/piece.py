@@ -1,0 +1,85 @@
+"""One smooth piece of a model that has kinks, as in Griewank's abs-normal form.
+
+A branch is chosen for each `max`, `min` and `abs` of the real variables, and more inequalities keep
+the other branches from taking the lead. Tied branches are then active constraints like any other.
+"""
+
+import dataclasses
+import itertools
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..pytree import PyTree, register
+from .model import Model
+from .ranking import CONSTRAINTS
+
+
+@register
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class Piece(Model):
+    """A model whose constraints end with the leads of other branches over the `chosen` ones."""
+
+    chosen: Array  # for each element of each kink, the number of a branch
+    holds: Any  # whether its values are those of the chosen branches, and not the model's own
+    nudges: Array | None = None  # added to each element, to find the response to it
+
+    @classmethod
+    def around(cls, model: Model, chosen: Array | None = None) -> "Piece":
+        count = model.functions.leads
+        fields = {field.name: getattr(model, field.name) for field in dataclasses.fields(Model)}
+        fields["layout"] = dataclasses.replace(model.layout, leads=count)
+        fields["tolerance"] = jnp.pad(model.tolerance, (0, count))
+        if chosen is None:
+            chosen = jnp.zeros(sum(kink.elements for kink in model.functions.kinks), jnp.int32)
+        return cls(**fields, chosen=chosen, holds=np.True_)
+
+    def values_of(self, x: PyTree, dtype: Any) -> Array:
+        functions, inputs = self.functions, (*jax.tree.leaves(x), *self.arguments)
+        ends = np.cumsum([0, *(kink.elements for kink in functions.kinks)])
+        chosen = (
+            jax.tree.map(operator.itemgetter(slice(*span)), (self.chosen, self.nudges))
+            for span in itertools.pairwise(ends)
+        )
+        (objective, *simulated), first = functions.objective.on_branches(
+            self.captured, chosen, self.holds, *inputs
+        )
+        separate, second = functions.constraints.on_branches(
+            self.captured, chosen, self.holds, *inputs
+        )
+        limits = functions.arranged(separate, simulated)
+        return jnp.concatenate([objective, *limits, *first, *second], dtype=dtype)
+
+    def at(self, position: Array) -> "Piece":
+        """The piece that a design lies in."""
+        return self.switched(
+            dataclasses.replace(self, holds=np.False_).values(position)[CONSTRAINTS]
+        )
+
+    def of_each_element(self, field: str) -> np.ndarray:
+        kinks = self.functions.kinks
+        return np.repeat(
+            [getattr(kink, field) for kink in kinks], [kink.elements for kink in kinks]
+        )
+
+    @property
+    def uncertain(self) -> np.ndarray:
+        return np.pad(super().uncertain, (0, self.layout.leads))
+
+    def switched(self, scores: Array) -> "Piece":
+        """The piece in which each kink takes the branch with the highest score, if it is positive.
+
+        `scores` has one for each constraint, and so for each lead.
+        """
+        rest, chosen, new = scores[len(scores) - self.layout.leads :], self.chosen, []
+        for _, branches, elements, _ in self.functions.kinks:
+            own, rest = jnp.split(rest, [(branches - 1) * elements])
+            old, chosen = jnp.split(chosen, [elements])
+            own = own.reshape(-1, elements)
+            other = jnp.argmax(own, 0).astype(jnp.int32)
+            new.append(jnp.where(jnp.any(own > 0, 0), other + (other >= old), old))
+        return dataclasses.replace(self, chosen=jnp.concatenate(new))

@@ -1,0 +1,1 @@
+"""How an optimum responds to its problem's data, from the KKT conditions."""

@@ -1,0 +1,1 @@
+"""Parsing and checking tables of parts that come from spreadsheets."""

@@ -1,0 +1,1 @@
+"""The kinds of design variable, and the space of coordinates that a search moves in."""

@@ -1,0 +1,1 @@
+"""What can be read from a traced function: its cost, kinks, terms and modes of differentiation."""
