@@ -165,6 +165,15 @@ def test_the_search_goes_on_after_an_error_in_the_cheap_constraints():
     assert tell_all(search)[-1] == tell_all(unbroken)[-1]
 
 
+def test_a_result_does_not_screen_every_told_design_again():
+    screened = []
+    search = can_search(steps=3, cheap_inequalities=lambda x: screened.append(x) or -1.0)
+    tell_all(search)
+    screened.clear()
+    best = search.result().to_dict()["x"]
+    assert screened and all(design == best for design in screened)
+
+
 def needle(x):
     """A narrow well that a small swarm would not find, in a bowl that leads away from it."""
     return x["a"] + x["b"] - 9 * math.exp(-((x["a"] - 0.8) ** 2 + (x["b"] - 0.9) ** 2) / 1e-4)

@@ -28,7 +28,7 @@ from .box import Answer, Asks, BlackBox, Tolerances
 from .designs import doubts_about_tables, fingerprint, plain_designs, same_to_15_digits
 from .engine import Engine
 from .host_swarm import HostSwarm
-from .logbook import Logbook
+from .logbook import Logbook, is_among
 from .told import by_name, evaluations_from, flat, rows_from
 
 # The share of the budget that is kept for polish, and the share if it must meet equalities alone.
@@ -198,8 +198,7 @@ class AskTell:
                 "told before, with other values. Tell each design once, and average any repeated "
                 "runs first. Nothing was recorded."
             )
-        is_asked = (positions[:, None] == self._batch).all(2).any(1)
-        unasked = np.unique(self._untold(positions[~is_asked]), axis=0)
+        unasked = np.unique(self._untold(positions[~is_among(positions, self._batch)]), axis=0)
         self._engine.offer(unasked)
         self._logbook.shapes = shapes
         self._logbook.add(positions, rows)
@@ -221,7 +220,7 @@ class AskTell:
         def cheap(position: np.ndarray) -> dict[str, np.ndarray]:
             return self._cheap_by_name(plain_designs(self._space, position[None])[0])
 
-        return result_of(self._logbook, self._space, self._engine.box, self._maximize, cheap)
+        return result_of(self._logbook, self._engine, self._maximize, cheap)
 
     @property
     def _asked(self) -> int:
@@ -247,7 +246,7 @@ class AskTell:
         offered = self._engine.newly_offered()
         if not len(offered):
             return offered
-        order = best_first(scores_of(offered, self._logbook, self._engine.box, self._maximize))
+        order = best_first(scores_of(offered, self._logbook, self._engine, self._maximize))
         return offered[order][: max(self._engine.host.particles // 2, 1)]
 
     def _resume_engine(self) -> None:

@@ -12,10 +12,10 @@ from ..results.fields import Multipliers
 from ..results.labels import Labels
 from ..results.result import Designs, Result
 from ..results.status import Status
-from ..variables.space import Space
 from .box import NO_ROWS, BlackBox, Rows
 from .designs import decode_all
-from .logbook import Logbook
+from .engine import Engine
+from .logbook import Logbook, is_among
 from .on_host import on_host
 from .told import ROOTS
 
@@ -31,12 +31,13 @@ def _told_rows(logbook: Logbook, box: BlackBox) -> Rows:
     return box.tolerances.rows(told, logbook.is_equality)
 
 
-def scores_of(positions: np.ndarray, logbook: Logbook, box: BlackBox, maximize: bool) -> Score:
+def scores_of(positions: np.ndarray, logbook: Logbook, engine: Engine, maximize: bool) -> Score:
     """The scores of told designs. One that was not asked for may break a cheap constraint too."""
-    values = logbook.values(positions)
+    values, box = logbook.values(positions), engine.box
     objective, told = values[:, 0], values[:, 1 : 1 + len(logbook.is_equality)]
     violation = _told_rows(logbook, box).excess(told).sum(1)
-    violation += box.screened.excess(box.screen(positions)).sum(1)
+    unasked = is_among(positions, engine.offered)
+    violation[unasked] += box.screened.excess(box.screen(positions[unasked])).sum(1)
     fields: Any = (
         -objective if maximize else objective,
         np.where(np.isnan(objective), np.inf, violation),
@@ -46,16 +47,16 @@ def scores_of(positions: np.ndarray, logbook: Logbook, box: BlackBox, maximize: 
 
 def result_of(
     logbook: Logbook,
-    space: Space,
-    box: BlackBox,
+    engine: Engine,
     maximize: bool,
     cheap: Callable[[np.ndarray], dict[str, Any]],
 ) -> Result:
+    space, box = engine.host.space, engine.box
     positions: Any = logbook.positions
     ends = np.cumsum([1, len(logbook.is_equality)])
     objective, told, outputs = np.split(logbook.values(positions), ends, 1)
     objective = objective[:, 0]
-    rows, scores = _told_rows(logbook, box), scores_of(positions, logbook, box, maximize)
+    rows, scores = _told_rows(logbook, box), scores_of(positions, logbook, engine, maximize)
     best = best_first(scores)[0]
     violation: Any = scores.violation
 

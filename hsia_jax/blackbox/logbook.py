@@ -13,6 +13,11 @@ def _key(position: np.ndarray) -> bytes:
     return (position + 0.0).tobytes()
 
 
+def is_among(positions: np.ndarray, others: np.ndarray) -> np.ndarray:
+    keys = set(map(_key, others))
+    return np.array([_key(position) in keys for position in positions], bool)
+
+
 class Logbook:
     """Each position with its row of values, in the order in which they were asked for."""
 
