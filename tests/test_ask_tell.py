@@ -207,6 +207,11 @@ def test_an_earlier_run_is_never_asked_for_and_leads_the_search(batches, tmp_pat
     assert search.result().objective < -7.299 and search.evaluations <= 202
 
 
+@pytest.mark.parametrize("method", [hsia.Adaptive(8, polish=False), hsia.Classic(8)])
+def test_a_method_without_polish_spends_the_budget_on_steps(method):
+    assert 160 <= len(rest_of(square(method=method))) <= 200
+
+
 @pytest.mark.parametrize("budget", [1, 7, 40])
 def test_a_tiny_budget_is_kept(budget):
     search = hsia.AskTell({"a": hsia.Real(0, 1), "b": hsia.Real(0, 1)}, KEY, budget=budget)

@@ -139,4 +139,4 @@ def test_every_report_marks_the_variables_on_their_bounds():
     batch = jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), result)
     assert str(batch).endswith("at lower bound: w\nat upper bound: n")
     both = hsia.Problem(hsia.Integer(0, 9), lambda n, _: [n, (n - 3) ** 2])
-    assert str(hsia.pareto(both, KEY, points=8)).endswith("at lower bound: x (in 1)")
+    assert str(hsia.pareto(both, KEY, points=8)).endswith("at lower bound: x (in 1 of 4)")

@@ -48,7 +48,8 @@ def _planned(budget: int | None, method: Method | None) -> tuple[Method, int]:
     budget = check_size("budget", budget)
     fitting = int(np.clip(round(math.sqrt(budget) / 2.2), min(budget, 6), 32))
     particles = getattr(method, "particles", fitting)
-    steps = max(int(_FOR_STEPS * budget) // particles - 1, 1)
+    share = _FOR_STEPS if getattr(method, "polish", True) else 1
+    steps = max(int(share * budget) // particles - 1, 1)
     short: Any = {"relaxation": 0.0} if steps < _TIGHTENING else {}
     return Adaptive(particles, max_tries=4, **short) if method is None else method, steps
 
@@ -59,8 +60,8 @@ class AskTell:
     Args:
         variables, maximize, inequality_tolerance, equality_tolerance: as for `Problem`. The
             tolerances are single numbers.
-        budget: the most designs to ask for, those of repair and polish included. The swarm's
-            size and steps follow from it.
+        budget: the most designs to ask for, those of repair and polish included. The steps
+            follow from it, and so does the swarm's size unless `method` is given.
         key, method, steps, start: as for `solve`. `start` may fill half of the swarm. Given
             `steps` allow `particles * (steps + 1)` designs. Without a budget, the default is 200.
         cheap_inequalities: a plain Python function of one design, met when its values are at

@@ -110,7 +110,7 @@ def on_bounds(designs: DesignFields, sides: Any) -> str:
     for side, word in _SIDES.items():
         counts = np.sum(sides == side, 0)
         found = [
-            name + f" (in {count:,})" * bool(count < len(sides))
+            name + f" (in {count:,} of {len(sides):,})" * bool(count < len(sides))
             for name, count in zip(names, counts, strict=True)
             if count
         ]

@@ -26,8 +26,8 @@ class Status(enum.IntEnum):
 _MESSAGES = {
     Status.SUCCESS: "A feasible design was found.",
     Status.INFEASIBLE: (
-        "No feasible design was found; this one breaks the constraints least. To see which limits "
-        "must give, call `conflicts`. Or widen the bounds, or search longer."
+        "No feasible design was found; this one breaks the constraints least. Widen the bounds, "
+        "or search longer. To see which limits of a `Problem` must give, call `conflicts`."
     ),
     Status.ROUNDING: (
         "The constraints are met up to rounding, but no numbers were found that meet them in "
