@@ -1,6 +1,7 @@
 """`map_columns` computes what `jax.vmap` does."""
 
 import chex
+import equinox
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -29,12 +30,19 @@ def products(x):
 
 def others(x):
     index = jnp.argmax(x)
-    root = jax.lax.while_loop(lambda r: r > 1, lambda r: r / 2, 9 * x[0] ** 2)
     chosen = jnp.where(x > 0, jnp.clip(x, 0.2, 1), jax.nn.relu(-x))
-    return jnp.asarray(MATRIX)[:, index], jnp.cumsum(jnp.sort(x)), x.at[index].set(root), chosen
+    return jnp.asarray(MATRIX)[:, index], jnp.cumsum(jnp.sort(x)), x.at[index].set(9.0), chosen
 
 
-@pytest.mark.parametrize("function", [shapes, reductions, products, others])
+def loop(x):
+    return jax.lax.while_loop(lambda r: r > 1, lambda r: r / 2, 9 * x[0] ** 2)
+
+
+def assertion(x):
+    return 2 * equinox.error_if(x, x[0] > 99, "never")
+
+
+@pytest.mark.parametrize("function", [shapes, reductions, products, others, loop, assertion])
 @pytest.mark.parametrize("lanes", [1, 130])
 def test_against_vmap(float64, function, lanes):
     columns = np.random.default_rng(1).normal(size=(20, lanes))

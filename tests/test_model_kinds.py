@@ -7,6 +7,7 @@ import math
 from typing import NamedTuple
 
 import diffrax
+import equinox
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -92,6 +93,7 @@ KINDS = {
     "interpolation": Kind(
         lambda x, a: jnp.interp(x, jnp.array([0, 0.1, 2]), jnp.array([0, 0.2, 1.15])) - a, 0.3, 2
     ),
+    "assertion": Kind(lambda x, a: equinox.error_if(x, x < 0, "negative") - a, A, 1),
     "callbacks": Kind(unmapped_callbacks, A**2, None),
     "random key": Kind(lambda x, a: x - a * jax.random.uniform(jax.random.key(3)), A * DRAW, DRAW),
     "fixed to float32": Kind(fixed_to_float32, 0.25 / A, -0.25 / A**2),

@@ -13,9 +13,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import jaxpr_as_fun
 
 from .fusion import pin
-from .jaxprs import bind, interpret
+from .jaxprs import bind, interpret, is_plain, primitives
 from .lanes import total
 from .sums import REDUCTIONS, for_one_design, is_written_out, reduce_rows
 
@@ -40,8 +41,13 @@ def map_columns(function: Callable[..., Any], *arrays: Array) -> Any:
     lanes = arrays[0].shape[-1]
     columns = (jax.ShapeDtypeStruct(x.shape[:-1], x.dtype) for x in arrays)
     traced, like = jax.make_jaxpr(function, return_shape=True)(*columns)
-    apply = functools.partial(_apply, lanes)
-    results = interpret(apply, traced.jaxpr, *traced.consts, *map(_Mapped, arrays))
+    if primitives(traced.jaxpr) & {"cond", "while"} and not is_plain(traced.jaxpr):
+        # Only `vmap` sees a condition that all the columns share, as Equinox's assertions need.
+        with jax.disable_jit(False):
+            results = list(map(_Mapped, jax.vmap(jaxpr_as_fun(traced), -1, -1)(*arrays)))
+    else:
+        apply = functools.partial(_apply, lanes)
+        results = interpret(apply, traced.jaxpr, *traced.consts, *map(_Mapped, arrays))
     spread = (
         _spread(x, kind.shape, lanes) for x, kind in zip(results, traced.out_avals, strict=True)
     )
