@@ -8,6 +8,7 @@ import operator
 import types
 import weakref
 
+import equinox
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -102,6 +103,33 @@ def with_slope(slope, kind):
 def test_a_custom_rule_is_part_of_the_structure(kind):
     first, again, other = (read(with_slope(slope, kind))[0] for slope in (2.0, 2.0, 3.0))
     assert first == again != other
+
+
+def guarded(slope):
+    """Equinox's rules, which Diffrax uses, refuse a tangent in all but their first argument."""
+    function = equinox.filter_custom_vjp(lambda x, y: jnp.sin(x) * y)
+    function.def_fwd(lambda _, x, y: (jnp.sin(x) * y, None))
+    function.def_bwd(lambda _, pull, perturbed, x, y: slope * pull)
+    return lambda x, _: function(x[0], lax.stop_gradient(x[1]))
+
+
+def test_a_rule_that_guards_an_operand_is_compared_in_the_others():
+    first, again, other = (read(guarded(slope))[0] for slope in (2.0, 2.0, 3.0))
+    assert first == again != other
+
+
+def test_a_rule_that_cannot_be_compared_or_hashed_is_never_shared():
+    def refusing(slope):
+        def forward(name, x, y):
+            assert not y.perturbed
+            return x.value * y.value, None
+
+        function = jax.custom_vjp(lambda name, x, y: x * y, nondiff_argnums=(0,))
+        function.defvjp(forward, lambda name, _, pull: (slope * pull, None), symbolic_zeros=True)
+        return lambda x, _: function(["a list"], x[0], lax.stop_gradient(x[1]))
+
+    (first, value), (other, _) = read(refusing(2.0)), read(refusing(3.0))
+    assert first != other and value == read(lambda x, _: x[0] * x[1])[1]
 
 
 def test_a_callback_is_part_of_the_structure():

@@ -34,6 +34,7 @@ _RULES = ("custom_jvp_call", "custom_vjp_call")
 _INDEXING = ("dynamic_", "gather", "scatter", "shift_", "div", "rem", "floor_divide", "_roll")
 _WORTH_SHARING, _LEAST_SHARED = 1 / 4, 64  # of the work, as a share and in operations
 _SHORT_RULE = 200  # operations; up to these, second derivatives are compared too
+_BARRIER = "refuses every tangent"
 
 
 class Slot(NamedTuple):
@@ -83,8 +84,8 @@ class _Context(NamedTuple):
     depth: int  # of the custom rules around what is being read
     known: dict[Any, Any]  # what was made of each object so far, beside that object
 
-    def once(self, source: Any, make: Callable[[], Hashable]) -> Hashable:
-        if (key := (id(source), self.depth)) not in self.known:
+    def once(self, source: Any, make: Callable[[], Hashable], *details: Hashable) -> Hashable:
+        if (key := (id(source), self.depth, *details)) not in self.known:
             self.known[key] = source, make()
         return self.known[key][1]
 
@@ -137,6 +138,7 @@ class _Reader:
         self._arrays = list(known or ())
         self._places: dict[Any, int] = {id(x): i for i, x in enumerate(self._arrays)}
         self._seen: dict[Hashable, tuple[int, tuple[Any, ...]]] = {}
+        self._barred: set[Hashable] = set()  # the identities of values that can have no tangent
 
     def numbers(self) -> list[Any]:
         return [np.array(x) if isinstance(x, list) else x for x in self._arrays]
@@ -169,7 +171,10 @@ class _Reader:
         """An operation, and an identity that it shares with those that repeat it."""
         entered = _BODIES.get(equation.primitive.name, ()) if _can_rebuild(equation) else ()
         params = {name: x for name, x in equation.params.items() if name not in entered}
-        plain = _rule(equation, self._context) if equation.primitive.name in _RULES else None
+        plain: Any = None
+        if equation.primitive.name in _RULES:
+            barred = [self._identity(x) in self._barred for x in values]
+            plain = _rule(equation, barred, self._context)
         meaning = (equation.primitive, plain or _plain(tuple(params.items()), self._context))
         bodies = tuple(map(self.outline, jax.tree.leaves([equation.params[x] for x in entered])))
         key = (meaning, *map(self._identity, values)) if not bodies else object()
@@ -183,6 +188,8 @@ class _Reader:
             kind, stays = equation.invars[place].aval, _stays(equation, place, x)
             operands.append(old if is_shared else self._operand(x, kind, stays))
         self._seen.setdefault(key, (identity, tuple(operands)))
+        if plain and plain[-1] is _BARRIER:
+            self._barred |= {(identity, i) for i in range(len(equation.outvars))}
         return Operation(meaning, tuple(operands), bodies, equation), identity
 
     def _identity(self, x: Any) -> Hashable:
@@ -223,37 +230,51 @@ def _plain(param: Any, context: _Context) -> Hashable:
         return param.__code__, *map(id, (*held, *(param.__closure__ or ())))
     if hasattr(param, "callback_func"):
         return _plain(param.callback_func, context), param.in_tree
+    try:
+        hash(param)
+    except TypeError:
+        return type(param), id(param)  # its `Operation` keeps it alive
     return param
 
 
-def _rule(equation: Any, context: _Context) -> Hashable:
-    """What a custom rule computes, and the derivative that it gives. None if it gives none."""
+def _rule(equation: Any, barred: Sequence[bool], context: _Context) -> Hashable:
+    """What a custom rule computes, and its derivative in the operands that are not `barred`.
+
+    Equinox guards some operands of its rules by passing them through a rule that always raises.
+    That is a *barrier*. For any other rule that gives no derivative, the result is None.
+    """
     primal, inner = equation.params["call_jaxpr"], context._replace(depth=context.depth + 1)
     own = _plain(primal, inner), equation.params["num_consts"]
     is_long = any(itertools.islice(equations(primal.jaxpr), _SHORT_RULE, None))
+    if context.depth >= (1 if is_long else 2):
+        return own
+    kinds = [x.aval for x in equation.invars]
+    places = [i for i in range(own[1], len(kinds)) if _is_float(kinds[i]) and not barred[i]]
 
-    def with_derivative() -> Hashable:
-        differentiate = jax.make_jaxpr(functools.partial(_derivative, equation))
+    def derivative(places: Sequence[int]) -> Any:
         try:
-            return own, _plain(differentiate(*(x.aval for x in equation.invars)), inner)
+            return jax.make_jaxpr(functools.partial(_derivative, equation, places))(*kinds)
         except Exception:  # JAX raises a different type for each missing rule
             return None
 
-    return (
-        own if context.depth >= (1 if is_long else 2) else context.once(equation, with_derivative)
-    )
+    def with_derivative() -> Hashable:
+        if (traced := derivative(places)) is not None:
+            return own, _plain(traced, inner)
+        return (own, _BARRIER) if all(derivative([i]) is None for i in places) else None
+
+    return context.once(equation, with_derivative, *places)
 
 
-def _derivative(equation: Any, *operands: Any) -> Any:
-    def is_float(x: Any) -> bool:
-        return jnp.issubdtype(x.dtype, jnp.inexact)
+def _is_float(x: Any) -> bool:
+    return jnp.issubdtype(x.dtype, jnp.inexact)
 
+
+def _derivative(equation: Any, places: Sequence[int], *operands: Any) -> Any:
     def call(moving: dict[int, Any]) -> list[Any]:
         results = bind(equation, *(moving.get(i, x) for i, x in enumerate(operands)))
-        return list(filter(is_float, results))
+        return list(filter(_is_float, results))
 
-    first = equation.params["num_consts"]
-    moving = {i: x for i, x in enumerate(operands) if i >= first and is_float(x)}
+    moving = {i: operands[i] for i in places}
     if equation.primitive.name == "custom_jvp_call":
         tangents = jax.tree.map(jnp.negative, moving)  # which the outline can tell from them
         return jax.jvp(call, (moving,), (tangents,))
