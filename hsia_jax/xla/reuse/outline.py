@@ -233,7 +233,7 @@ def _plain(param: Any, context: _Context) -> Hashable:
     try:
         hash(param)
     except TypeError:
-        return type(param), id(param)  # its `Operation` keeps it alive
+        return "object", id(param)  # its `Operation` keeps it alive
     return param
 
 
