@@ -209,7 +209,10 @@ def test_an_earlier_run_is_never_asked_for_and_leads_the_search(batches, tmp_pat
 
 @pytest.mark.parametrize("method", [hsia.Adaptive(8, polish=False), hsia.Classic(8)])
 def test_a_method_without_polish_spends_the_budget_on_steps(method):
-    assert 160 <= len(rest_of(square(method=method))) <= 200
+    search = square(method=method)
+    while designs := search.ask():  # on a corner, the swarm would repeat one design for free
+        search.tell([(x["a"] - 0.4) ** 2 + (x["b"] - 0.6) ** 2 for x in designs])
+    assert 160 <= search.evaluations <= 200
 
 
 @pytest.mark.parametrize("budget", [1, 7, 40])
