@@ -78,7 +78,7 @@ def runners_up(model: Model, finals: Finals, *, plan: PoolPlan) -> Finals:
     model, swarms = model.with_tolerance(scales.tolerance), finals.solution(model)
     winner = best_of(swarms)
     starts = take(swarms.position, best_first(swarms))
-    listed, spent = _without_estimates(starts), jnp.zeros(())
+    listed, spent = Rivals.unscreened(starts), jnp.zeros(())
     if plan.contest:
         _, rivals, spent = plan.contest.rivals_of(model, winner.position, scales, keeps_ties=True)
         listed = jax.tree.map(lambda *parts: jnp.concatenate(parts), listed, rivals)
@@ -100,7 +100,7 @@ def runners_up(model: Model, finals: Finals, *, plan: PoolPlan) -> Finals:
         """Both kinds of list share a loop, so that SQP is compiled once."""
         turn, pool = carry
         place, count = jnp.argmin(waiting(pool)), len(listed.estimates)
-        near = _without_estimates(_neighbours(model, pool, place, turn, plan))
+        near = Rivals.unscreened(_neighbours(model, pool, place, turn, plan))
         both = jax.tree.map(lambda *parts: jnp.concatenate(parts), listed, near)
         span = jnp.where(turn == 0, jnp.array([0, count]), jnp.array([count, len(both.estimates)]))
         pool = pool._replace(explored=with_row(pool.explored, place, turn > 0))
@@ -113,10 +113,6 @@ def runners_up(model: Model, finals: Finals, *, plan: PoolPlan) -> Finals:
     pool = while_loop(unfinished, explore, (jnp.int32(0), pool))[1]
     designs = jax.tree.map(lambda rows: take(rows, best_first(pool.designs)), pool.designs)
     return jax.vmap(lambda design: Finals.of(scales, design, pool.evaluations))(designs)
-
-
-def _without_estimates(positions: Array) -> Rivals:
-    return Rivals(positions, jnp.full(len(positions), -jnp.inf, float))
 
 
 def _neighbours(model: Model, pool: _Pool, place: Array, turn: Array, plan: PoolPlan) -> Array:

@@ -69,7 +69,7 @@ class Engine:
         self.budget = budget
         self.local = Differences(box, host.space)
         self.leaders = np.zeros((0, host.space.size))  # the best design before each restart
-        self.spent = 0
+        self.spent = 0  # by the end of the last generation, as `AskTell` counts and stores it
         self.offered = np.zeros((0, host.space.size))  # designs that were told without being asked
         # How many of those joined earlier generations, and with the one under way, if any is.
         self.joined: tuple[int, int | None] = (0, None)
@@ -114,7 +114,7 @@ class Engine:
             np.where(screened > 0, UNEVALUATED, values[:, OBJECTIVE]),
             np.where(screened > 0, _SCREENED_OUT * box.gated + screened, violation),
         )
-        self.spent, self.joined = box.spent, (self.joined[1] or 0, None)
+        self.joined = self.joined[1] or 0, None
 
     def _draw(self) -> tuple[np.ndarray, np.ndarray]:
         """Positions and their screened violations, with unacceptable moves drawn again."""
@@ -158,6 +158,7 @@ class Engine:
             if self.box.spent >= budget - last_steps and ends:
                 break
             (end,) = yield from solve(start[None], Goal(), budget=budget - last_steps * bool(ends))
+            known[end.position[self.host.space.whole].tobytes()] = end
             if is_short:
                 end = yield from self._stride(end, known, budget)
             if self.host.space.whole.any():
@@ -191,7 +192,6 @@ class Engine:
         """
         space = self.host.space
         ordered = np.flatnonzero(space.whole & ~space.unordered & ~space.arranged)
-        known[best.position[space.whole].tobytes()] = best
         for variable, direction in itertools.product(ordered, (-1, 1)):
             length = 1
             while length and self.box.spent < budget:
@@ -217,7 +217,6 @@ class Engine:
         lanes = np.zeros(np.clip(neighbours, 1, _MOST_NEIGHBOURS))
         words = self.host.words[:, 0] + np.uint32(number)
         state = _first_walk(space, start)
-        known[start.position[space.whole].tobytes()] = start
         blank = local.judged(start.position, rows)
         while state.stall < patience and self.box.spent + len(lanes) <= budget:
             offered = _candidates(space, state, words, lanes)

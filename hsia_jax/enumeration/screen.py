@@ -41,6 +41,11 @@ class Rivals(NamedTuple):
     positions: Array
     estimates: Array  # of the least objective; infinite for a spare row
 
+    @classmethod
+    def unscreened(cls, positions: Array) -> "Rivals":
+        """Rows that no screen has seen, so that each has promise."""
+        return cls(positions, jnp.full(len(positions), -jnp.inf, float))
+
 
 class _Lanes(NamedTuple):
     """The last axis is the combination. Variables are in the swarms' warped coordinates."""

@@ -21,7 +21,7 @@ from ..nlp.feasibility import Solution
 from ..pytree import PyTree, check_size
 from ..results.front import Front
 from ..results.labels import Labels
-from ..solver.assemble import for_each_design, status_of
+from ..solver.assemble import for_each_design, verdict
 from ..solver.finals import Finals
 from ..solver.multistart import Task, search
 from ..solver.options import Options
@@ -155,7 +155,7 @@ def _describe(model: Model, finals: Finals) -> dict[str, Any]:
         "equalities": equalities,
         "outputs": outputs.own,
         "feasible": model.space.valid & (design.violation == 0),
-        "status": status_of(model, design),
+        "status": verdict(model, design)[0],
         "_position": position,
         "_side": model.space.sides(position),
     }

@@ -76,13 +76,15 @@ def _runaways(model: Model, best: Solution) -> Array:
     return fori_loop(jnp.int32(0), overflows.astype(jnp.int32) * space.size, halve, at_the_end)
 
 
-def status_of(model: Model, best: Solution) -> Array:
+def verdict(model: Model, best: Solution) -> tuple[Array, Array]:
+    """A design's `Status`, and which of its variables ran away."""
+    runaways = _runaways(model, best)
     blurred = Limits.of(model).hold_up_to(best.constraints, best.noise)
     # The rounding of a variable that has strayed far would excuse any miss.
     blurred &= ~jnp.any(model.space.vast & (jnp.abs(best.position) >= _ASTRAY))
     conditions = {
         Status.INVALID_BOUNDS: ~model.space.valid,
-        Status.UNBOUNDED: (best.violation == 0) & jnp.any(_runaways(model, best)),
+        Status.UNBOUNDED: (best.violation == 0) & jnp.any(runaways),
         Status.SUCCESS: best.violation == 0,
         Status.UNDEFINED: best.violation == jnp.inf,
         Status.ROUNDING: blurred,
@@ -90,7 +92,7 @@ def status_of(model: Model, best: Solution) -> Array:
     status = jnp.int32(Status.INFEASIBLE)
     for code, condition in reversed(conditions.items()):
         status = jnp.where(condition, jnp.int32(code), status)
-    return status
+    return status, runaways
 
 
 def _history(model: Model, info: Info, options: Options) -> History:
@@ -149,10 +151,11 @@ def _review(
     excess = jnp.where(best.violation == 0, 0, jnp.sum(limits.excess(constraints)))
     violation = jnp.where(best.violation < jnp.inf, excess, jnp.inf)
     differentiable &= not model.traits.ignores_kinks  # JAX's mean of tied slopes may look smooth
+    status, runaways = verdict(model, best)
     facts = {
         "feasible": valid & (best.violation == 0),
         "violation": violation,
-        "status": (status := status_of(model, best)),
+        "status": status,
         "differentiable": differentiable & (status == Status.SUCCESS.value),
         "outputs": (outputs := model.outputs(best.position)),
         "evaluations": jnp.sum(finals.evaluations) + evaluations + bool(jax.tree.leaves(outputs)),
@@ -167,7 +170,7 @@ def _review(
         "_agreeing": jnp.sum(agreeing(model, swarms, best), dtype=float),
         "_tolerance": scales.tolerance,
         "_side": jnp.where(
-            _runaways(model, best),
+            runaways,
             RUNAWAY * jnp.sign(best.position).astype(jnp.int8),
             model.space.sides(best.position),
         ),

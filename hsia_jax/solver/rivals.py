@@ -127,11 +127,7 @@ class Contest(NamedTuple):
         origin = jnp.where(space.whole, jnp.where(space.unordered, space.low, corner), start)
         if self.grid.size <= _UNSCREENED:
             positions, _ = self.grid.cells(space, origin, None, None)
-            return (
-                origin,
-                Rivals(positions.T, jnp.full(self.grid.size, -jnp.inf, float)),
-                jnp.zeros(()),
-            )
+            return origin, Rivals.unscreened(positions.T), jnp.zeros(())
         terms = model.term_sizes(start, Look.INSIDE)
         leeway = scales.tolerance + ROUNDINGS * jnp.finfo(origin.dtype).eps * finite(terms)
         return origin, *screen_rivals(
