@@ -156,14 +156,14 @@ def default_rounds(model: Model, method: Method) -> tuple[int, tuple[Round, ...]
 def _with_spare_steps(model: Model, method: Method, swarms: int, stages: list[Any]) -> list[Any]:
     """Two more rounds for a discrete problem whose swarms still disagree, if work is left for them.
 
-    It is then rugged, so polish does little for it, and its chance grows with the steps.
+    It is then rugged, so polish does little for it, and its chance grows with the steps. That is
+    not so for one too large for a full search, nor for an order or a subset: polish solves those,
+    and their steps take several times as long as is counted.
     """
-    most = min(
-        _RUGGED * MOST_SWARMS * _wanted_steps(model, method), _affordable_steps(model, method)
-    )
-    spare = most / swarms - sum(steps for steps, _, _ in stages)
+    full, affordable = MOST_SWARMS * _wanted_steps(model, method), _affordable_steps(model, method)
+    spare = min(_RUGGED * full, affordable) / swarms - sum(steps for steps, _, _ in stages)
     *early, (steps, polish, _) = stages
-    if spare < steps:
+    if spare < steps or affordable < full or model.space.arranged.any():
         return stages
     agreement = early[-1][-1]
     more = [(spare / 3, _SPARE_POLISH, agreement), (2 * spare / 3, _SPARE_POLISH, 0)]
