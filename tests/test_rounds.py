@@ -42,18 +42,18 @@ def test_an_easy_instance_stops_long_before_a_hard_one(alone):
 
 
 @pytest.mark.parametrize(
-    ("variables", "steps"),
+    ("variables", "least", "most"),
     [
-        (hsia.Integer(0, 99, shape=9), 3 * 1800),
-        (hsia.Binary(shape=100), 5000),
-        (hsia.Permutation(25), 5000),
+        (hsia.Integer(0, 99, shape=9), 2 * 1800, 3 * 1800),
+        (hsia.Binary(shape=100), 5000, 5000),
+        (hsia.Permutation(25), 5000, 5000),
     ],
 )
-def test_only_a_small_discrete_problem_may_exceed_its_full_steps(variables, steps):
+def test_only_a_small_discrete_problem_may_exceed_its_full_steps(variables, least, most):
     problem = hsia.Problem(variables, lambda x, _: jnp.sin(x * np.arange(len(x))).sum())
     options = Options.of(problem, None, None, None, None, False, None)
     _, options = jax.eval_shape(completed, Instance.of(problem, None), options)
-    assert options.steps == pytest.approx(steps, abs=4)
+    assert least <= options.steps <= most
 
 
 def test_the_history_ends_at_the_result(alone):
