@@ -140,24 +140,18 @@ def main():
     rows = []
     for (least, most), found in outcomes.items():
         keys, seconds, starts = np.array(list(found.values())).T
-        missed = ", ".join(name for name, count in zip(found, keys, strict=True) if count < KEYS)
-        shares = (
-            f"{np.mean(keys) / KEYS:.0%}",
-            f"{np.mean(starts) / STARTS:.0%}",
-            np.sum(starts > 0),
-        )
+        missed = [f"not {name}" for name, count in zip(found, keys, strict=True) if count < KEYS]
         rows.append(
             [
                 f"{least} to {most}",
-                len(found),
-                np.sum(keys == KEYS),
-                *shares,
+                ", ".join([f"{len(found) - len(missed)} of {len(found)}", *missed]),
+                f"{np.mean(starts) / STARTS:.0%}",
+                f"{np.sum(starts > 0)} of {len(found)}",
                 f"{np.median(seconds):.2f}",
-                missed,
             ]
         )
-    header = ["variables", "problems", f"solved with all {KEYS} keys", "our runs that solve"]
-    header += ["SLSQP's runs", f"solved by its best of {STARTS}", "our warm call, s", "we miss"]
+    header = ["variables", f"we solve with all {KEYS} keys", "SLSQP's starts that solve"]
+    header += [f"its best of {STARTS} solves", "our warm call, s"]
     publish("cutest", header, rows, write)
 
 

@@ -45,9 +45,9 @@ def _row(title, figures, runs, needed):
     solved = {name: count for name, (count, *_) in figures.items()}
     seconds = np.median([times for _, *times in figures.values()], 0)
     share = f"{sum(solved.values())} of {runs * len(solved)}"
-    cases, missed = summary(solved, runs, needed)
+    cases = ", not ".join(filter(None, summary(solved, runs, needed)))
     progress(title, figures)
-    return [title, cases, share, *(f"{time:.2g}" for time in seconds), missed]
+    return [title, cases, share, *(f"{time:.2g}" for time in seconds)]
 
 
 def main():
@@ -60,7 +60,7 @@ def main():
     figures = {name: scipy(case) for name, case in OPEN.items()}
     figures = {name: (count, time, time) for name, (count, time) in figures.items()}
     rows.insert(2, _row("the open cases, SciPy's DE", figures, SCIPY_SEEDS, SCIPY_SEEDS))
-    header = ["", "cases solved", "runs that succeed", "first call, s", "warm call, s", "missed"]
+    header = ["", "cases solved", "runs that succeed", "first call, s", "warm call, s"]
     publish("reliability", header, rows, write)
 
 
