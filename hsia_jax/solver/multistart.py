@@ -57,7 +57,7 @@ def search(task: Task, first: Array | int = 0) -> Found:
 
     shared = (options.method, words, options.legal_start(model), jnp.int32(first))
     jobs = options.jobs(model)
-    if not options.rounds:
+    if len(options.rounds) < 2:  # no instance drops out, so they can share whole blocks
         return for_each_swarm(block, jobs, model, shared, None)
     own: Any = (Finals.blank(model, swarms), swarm_loop.blank_history(swarms, steps, records))
     is_done = functools.partial(is_settled, rounds)
