@@ -24,7 +24,8 @@ VESSEL = PAPER["pressure_vessel"]
 
 def ours(function):
     def run(*arrays):
-        return map_designs(Batch(Model.of(Instance.of(VESSEL.problem, None))), function, *arrays)
+        model = jax.tree.map(jnp.asarray, Model.of(Instance.of(VESSEL.problem, None)))
+        return map_designs(Batch(model), function, *arrays)
 
     return run
 

@@ -7,6 +7,7 @@ import argparse
 import contextlib
 import importlib
 import inspect
+import re
 import subprocess
 import sys
 import time
@@ -100,8 +101,8 @@ def main():
     use_cores(1)
     warnings.simplefilter("ignore")
     if options.time:
-        for number in range(1, 10):
-            function, bounds, settings = problem(f"L{number}")
+        for name in re.findall(r"test_(L\d)\b", " ".join(tests()[1])):  # newer SciPy lacks L4
+            function, bounds, settings = problem(name)
             solver(options.time)(function, bounds, rng=0, **settings)
         print(time.process_time())
         return
