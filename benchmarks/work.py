@@ -81,7 +81,7 @@ def _screen(problem, args):
     grid = Grid.of(Numbering.of(problem.variables).radices, 256)
 
     def screen(model):
-        return screen_rivals(model, grid, model.space.low, model.tolerance, 1)
+        return screen_rivals(model, grid, model.space.low, model.tolerance, 1, keeps_ties=False)
 
     @jax.jit
     def counted():
