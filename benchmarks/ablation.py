@@ -12,7 +12,7 @@ from hsia_jax.budget import swarms as budget
 from hsia_jax.budget.effort import effort_for
 from hsia_jax.pytree import register
 
-from .cases import OPEN, PAPER, families
+from .cases import OPEN, PAPER, arrangements, families
 from .cases.case import Case, namespace
 from .common import parser, progress, publish
 
@@ -96,13 +96,12 @@ def parts_of_the_swarm():
 
 def stages_of_polish():
     problems = {
-        "knapsack, 130": families.knapsack(130),
         "facility location, 150": families.facility_location(10, 14),
         "portfolio, 50": families.portfolio(25),
+        "assignment, 25": arrangements.assignment(25),
+        "tour, 40": arrangements.tour(40),
     }
     cases = {name: (problem, *instance(0)) for name, (problem, instance) in problems.items()}
-    spring = PAPER["coil_spring"]
-    cases["coil_spring"] = (spring.problem, None, spring.best)
 
     def rate(problem, args, best):
         swarms = hsia.solve(problem, jax.random.key(0), args, swarms=4).swarms

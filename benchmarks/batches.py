@@ -147,7 +147,8 @@ def reads(options):
         assert np.all(feasible)
         counts.append(f"{count:,}")
         common.progress(*counts)
-    common.publish("gpu batches", ["", *FAMILIES], [["reads", *counts]], options.write)
+    rows = [["reads", *counts]]
+    common.publish("gpu batches", ["", *FAMILIES], rows, options.write, "architecture.md")
 
 
 def main():

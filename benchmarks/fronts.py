@@ -22,6 +22,12 @@ from hsia_jax.variables.space import Space  # noqa: E402
 from .cases import fronts  # noqa: E402
 
 SEEDS, POINTS, GENERATIONS = 3, 64, 400
+MEASURES = {  # with their decimal places
+    "hypervolume, ours / NSGA-II's": 4,
+    "unevenness, ours / NSGA-II's": 2,
+    "warm time, ours / NSGA-II's": 2,
+    "our first call, s": 0,
+}
 
 
 class Rounded(Problem):
@@ -77,6 +83,7 @@ def unevenness(points):
 
 
 def compare(name, their_runs):
+    """A figure for each of `MEASURES`."""
     first, our_runs = ours(name)
     everything = np.vstack([values for _, values in our_runs + their_runs])
     ideal, spans = everything.min(0), np.ptp(everything, 0)
@@ -86,14 +93,9 @@ def compare(name, their_runs):
         scaled = [(np.array(values) - ideal) / spans for _, values in runs]
         seconds = np.median([seconds for seconds, _ in runs])
         summaries.append((pick(map(volume, scaled)), np.mean([*map(unevenness, scaled)]), seconds))
-    volumes, spreads, times = zip(*summaries, strict=True)
-    return [
-        name,
-        "{:.4f} / {:.4f}".format(*volumes),
-        "{:.2f} / {:.2f}".format(*spreads),
-        "{:.2f} / {:.1f}".format(*times) + f" = {times[0] / times[1]:.2f}",
-        f"{first:.0f}",
-    ]
+    pairs = (f"{mine:.4f} / {other:.4f}" for mine, other in zip(*summaries, strict=True))
+    common.progress(name, *pairs, f"{first:.0f} s")
+    return [*np.divide(*summaries), first]
 
 
 def run_theirs(name):
@@ -108,12 +110,16 @@ def main():
     if options.theirs:
         print(json.dumps(theirs(options.theirs)))
         return
-    rows = []
-    for name in (*fronts.PYMOO, *fronts.OURS):
-        rows.append(compare(name, run_theirs(name)))
-        common.progress(*rows[-1])
+    names, found, rows = (*fronts.PYMOO, *fronts.OURS), [], []
+    for name in names:
+        found.append(compare(name, run_theirs(name)))
         jax.clear_caches()
-    header = ["ours / NSGA-II", "hypervolume", "unevenness", "warm seconds", "our first call, s"]
+    for (measure, places), values in zip(MEASURES.items(), np.transpose(found), strict=True):
+        least, most = (
+            f"{values[i]:.{places}f} ({names[i]})" for i in (values.argmin(), values.argmax())
+        )
+        rows.append([measure, least, f"{np.median(values):.{places}f}", most])
+    header = [f"over {len(names)} problems", "least", "median", "most"]
     common.publish("fronts", header, rows, options.write)
 
 

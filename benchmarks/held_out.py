@@ -77,22 +77,13 @@ def _row(title, outcomes, needed):
     return [title, f"{len(outcomes) - len(missed)} of {len(outcomes)}", ", ".join(missed)]
 
 
-def coco_rows():
-    title = "`bbob-mixint`, {} variables, one key, within 1e-8"
-    return [_row(title.format(size), coco_suite(size), 1) for size in (5, 10)]
-
-
-def g_rows():
-    return [_row(f"pymoo's G problems, at least 4 of {KEYS} keys, within 1e-4", g_suite(), 4)]
-
-
 def main():
-    suites, options = {"coco": coco_rows, "g": g_rows}, parser(__doc__)
-    options.add_argument("--suite", choices=suites, help="run this one only")
-    options = options.parse_args()
+    write = parser(__doc__).parse_args().write
     jax.config.update("jax_enable_x64", True)
-    for name in [options.suite] if options.suite else suites:
-        publish(f"held out {name}", ["suite", "solved", "missed"], suites[name](), options.write)
+    title = "COCO's `bbob-mixint`, {} variables, one key, within 1e-8"
+    coco = [_row(title.format(size), coco_suite(size), 1) for size in (5, 10)]
+    g = _row(f"pymoo's G problems, at least 4 of {KEYS} keys, within 1e-4", g_suite(), 4)
+    publish("held out", ["suite", "solved", "missed"], [g, *coco], write)
 
 
 if __name__ == "__main__":

@@ -65,7 +65,7 @@ def main():
         "swarms at the optimum",
         "ms per success",
     ]
-    common.publish("resampling", header, rows, options.write)
+    common.publish("resampling", header, rows, options.write, "method.md")
 
 
 if __name__ == "__main__":

@@ -8,7 +8,8 @@ from .common import parser, progress, publish, timed, use_cores
 def _held():
     """This process's resident megabytes and memory mappings, on Linux."""
     pages = int(Path("/proc/self/statm").read_text().split()[1])
-    return f"{pages * 4096 / 1e6:,.0f} MB, {Path('/proc/self/maps').read_text().count(chr(10)):,}"
+    mappings = Path("/proc/self/maps").read_text().count("\n")
+    return f"{pages * 4096 / 1e6:,.0f} MB in {mappings:,} mappings"
 
 
 def main():
@@ -29,14 +30,13 @@ def main():
             problem.inequalities,
         )
 
-    rows = []
+    shares = []
     for name in ("gear_train", "pressure_vessel", "coil_spring"):
         problem = getattr(problems, name)
         first, *later = (timed(hsia.solve, edited(problem, 1.0 + i), key)[0] for i in range(6))
         again = sorted(later)[2]
         progress(name, f"{first:.1f} s, then {1e3 * again:.0f} ms")
-        rows.append([name, f"1 / {first / again:.0f}"])
-    publish("edits", ["problem", "a call after an edit, against the first"], rows, write)
+        shares.append(f"1 / {first / again:.0f} ({name})")
 
     def power(exponent):
         problem = hsia.Problem(hsia.Integer(1, 99), lambda n, _: n**exponent)
@@ -46,13 +46,17 @@ def main():
         for i in range(1, counts[-1] + 1):
             jax.block_until_ready(solve(i))
             if i in counts:
-                yield f"{i}: {_held()}"
+                yield f"after {i}, {_held()}"
 
     vessels = after(
         lambda i: hsia.solve(edited(problems.pressure_vessel, 1 + i / 9), key), (50, 500)
     )
-    rows = [["one structure", *vessels], ["each a new structure", *after(power, (KEPT, 3 * KEPT))]]
-    publish("kept", ["problems", "memory and mappings after", "and after"], rows, write)
+    rows = [
+        ["a call after an edit, against the first", "; ".join(shares)],
+        ["memory, with problems of one structure", "; ".join(vessels)],
+        ["memory, with a new structure each time", "; ".join(after(power, (KEPT, 3 * KEPT)))],
+    ]
+    publish("edits", ["measure", "result"], rows, write)
 
 
 if __name__ == "__main__":

@@ -29,12 +29,12 @@ def measure(name, *size):
             (float(result.objective) - optimum) / abs(optimum) if result.feasible else np.inf
         )
     unit = 1 if sys.platform == "darwin" else 1024
+    optimal = sum(gap <= 1e-4 for gap in gaps)
     return [
         sum(leaf.size for leaf in jax.tree.leaves(result.x)),
-        f"{sum(gap <= 1e-4 for gap in gaps)}/{SEEDS}",
-        f"{max(*gaps, 0):.2%}",
+        "all" if optimal == SEEDS else f"{optimal}, the rest within {max(gaps):.2%}",
         f"{seconds[0]:.0f}",
-        f"{statistics.median(seconds[1:]):.1f}",
+        f"{statistics.median(seconds[1:]):.2g}",
         f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9:.1f}",
     ]
 
@@ -57,16 +57,8 @@ def main():
             (printed,) = (line for line in printed.splitlines() if line[:1] == "[")  # not milp's
             rows.append([family.__name__, *json.loads(printed)])
             progress(*rows[-1])
-    header = [
-        "family",
-        "variables",
-        "optimal",
-        "worst gap",
-        "first call, s",
-        "warm call, s",
-        "peak GB",
-    ]
-    publish("sizes", header, rows, options.write)
+    header = ["family", "variables", f"optimal, of {SEEDS}", "first call, s", "warm call, s"]
+    publish("sizes", [*header, "peak GB"], rows, options.write)
 
 
 if __name__ == "__main__":

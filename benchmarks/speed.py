@@ -80,7 +80,7 @@ def _figures(seconds, bounds):
 
 def default_call(options):
     """`vmap(solve)` with no settings, taking turns with SciPy's best rung on each case."""
-    rows, ratios = [], []
+    rows, ratios, optimal = [], [], []
     for name, case in PAPER.items():
         # A scan ignores its key, so without data of their own the instances would share one.
         args = {"reduction": np.full(_KEYS, 6.931)} if name == "gear_train" else None
@@ -92,19 +92,13 @@ def default_call(options):
         theirs, _, _ = measure(case, *peers.SOLVERS["SciPy DE"], options.seconds)
         runs += [common.timed(solve_all, keys) for keys in batches[1::2]]
         ours = np.mean([seconds for seconds, _ in runs]) / _KEYS
-        optimal = np.mean([case.solved(case.vector(result.x)) for _, result in runs])
+        optimal += [case.solved(case.vector(result.x)) for _, result in runs]
         ratios.append(theirs / ours)
-        rows.append(
-            [
-                name,
-                f"{1e3 * ours:.2f} / {1e3 * theirs:.0f} = 1 / {ratios[-1]:.0f}",
-                f"{optimal:.2%}",
-            ]
-        )
+        rows.append([name, f"{1e3 * ours:.2f} / {1e3 * theirs:.0f} = 1 / {ratios[-1]:.0f}"])
         jax.clear_caches()
-    rows.append(["**geometric mean**", f"**1 / {geometric_mean(ratios):.0f}**", ""])
-    header = ["case", "ms, ours / SciPy", "optimal"]
-    common.publish("default call", header, rows, options.write)
+    solved = f"{np.sum(optimal):,} of {np.size(optimal):,} runs optimal"
+    rows.append(["**geometric mean**", f"**1 / {geometric_mean(ratios):.0f}**, with {solved}"])
+    common.publish("default call", ["case", "ms, ours / SciPy"], rows, options.write)
 
 
 def time_per_success(options):
