@@ -7,17 +7,19 @@ import jax
 import pytest
 
 from .helpers import case
-from .released import program_0_1, program_0_2
+from .released import program_0_1, program_0_2, program_0_3
 
 SHA256 = {
     program_0_1: "5c545368f95ff4293692d8c9c4ec8da5692f47989ca6a866e101b18d7e1bcba9",
     program_0_2: "bbc1e11e426501477de4d3e3158897f33d318305c7184997b295d724a5a8a49f",
+    program_0_3: "e170de7c613a5378b597d97e0529ba431bb3d4112a5970b6e7b659055c298dc1",
 }
 SLOW = {
     "program_0_1-print_the_paper",
     "program_0_1-solve_from_the_command_line",
     "program_0_1-solve_the_bundled_problems",
     "program_0_2-find_a_front_from_the_command_line",
+    "program_0_3-ask_from_the_command_line",
 }
 
 

@@ -9,7 +9,7 @@ import pytest
 from hsia_jax import Status
 
 from .helpers import ROOT
-from .released import checkpoints_0_1, checkpoints_0_2
+from .released import checkpoints_0_1, checkpoints_0_2, checkpoints_0_3
 
 
 def read(path):
@@ -233,3 +233,50 @@ def test_an_ask_tell_of_0_2_resumes_within_its_batch(tmp_path):
     positions = written["told.positions"].tolist()
     rows = [positions.index(position) for position in stored["told.positions"].tolist()]
     np.testing.assert_array_equal(written["told.values"][rows], stored["told.values"])
+
+
+@pytest.mark.parametrize(
+    ("name", "run", "optimum"),
+    [
+        (
+            checkpoints_0_3.EVERY_DESIGN_FILE,
+            checkpoints_0_3.run_every_design,
+            checkpoints_0_3.TEETH_OPTIMUM,
+        ),
+        (checkpoints_0_3.MIXED_FILE, checkpoints_0_3.run_mixed, checkpoints_0_2.BARS_OPTIMUM),
+        (checkpoints_0_3.LINEAR_FILE, checkpoints_0_3.run_linear, checkpoints_0_3.PLANTS_OPTIMUM),
+    ],
+    ids=["every design", "mixed", "linear"],
+)
+def test_a_run_of_0_3_resumes_with_the_search_that_wrote_it(name, run, optimum, tmp_path):
+    path = shutil.copy(ROOT / "tests/data" / name, tmp_path)
+    stored = read(path)
+    budget = json.loads(str(stored["header"]))["notes"]
+    counter = "scan.evaluations" if budget["scan_lanes"] else "swarm.evaluations"
+
+    seen = []
+    result = run(path, seen.append)
+    written = read(path)
+
+    assert seen[0].step == stored["step"] + 10 and seen[0].steps == budget["steps"]
+    assert seen[0].evaluations > stored[counter].sum()
+    assert {name: written[name].shape for name in stored} == {n: x.shape for n, x in stored.items()}
+    assert result.exhaustive == bool(budget["scan_lanes"])
+    assert result.status == Status.SUCCESS
+    assert result.objective == pytest.approx(optimum, rel=1e-4)
+    assert run(path, None).objective == result.objective  # from the file as it is written now
+
+
+def test_an_ask_tell_of_0_3_keeps_its_budget_and_what_it_was_offered(tmp_path):
+    path = shutil.copy(ROOT / "tests/data" / checkpoints_0_3.ASK_TELL_FILE, tmp_path)
+    stored = read(path)
+    told = [{"fins": fins, "rows": rows} for fins, rows in stored["told.positions"].tolist()]
+    assert checkpoints_0_3.UNASKED in told
+
+    search = checkpoints_0_3.open_ask_tell(path)
+    np.testing.assert_array_equal(search.result().swarms.objective, stored["told.values"][:, 0])
+    while designs := search.ask():
+        assert not any(design in told for design in designs)
+        checkpoints_0_3.tell(search, designs)
+    assert len(told) < search.evaluations <= 300 + 1
+    assert search.result().to_dict()["x"] == checkpoints_0_3.SINK_OPTIMUM
