@@ -8,8 +8,10 @@ import jax
 import numpy as np
 
 import hsia_jax as hsia
-from hsia_jax.budget import swarms as budget
-from hsia_jax.budget.effort import effort_for
+from hsia_jax.local.dives.dive import Dives
+from hsia_jax.local.walks import Walk
+from hsia_jax.plan import planner
+from hsia_jax.plan.stages import polish_stages
 from hsia_jax.pytree import register
 
 from .cases import OPEN, PAPER, arrangements, families
@@ -68,12 +70,12 @@ VARIANTS = {
 
 @contextlib.contextmanager
 def without(*stages):
-    """Leave the "dive" or the "walk" out of polish."""
+    """Leave stages of those types out of polish."""
 
-    def lesser(model):
-        return effort_for(model)._replace(**dict.fromkeys(stages))
+    def fewer(*arguments):
+        return tuple(stage for stage in polish_stages(*arguments) if type(stage) not in stages)
 
-    with mock.patch.object(budget, "effort_for", lesser):
+    with mock.patch.object(planner, "polish_stages", fewer):
         jax.clear_caches()
         yield
 
@@ -110,8 +112,8 @@ def stages_of_polish():
     rows = []
     for variant, stages in {
         "**the default**": (),
-        "no dives": ("dive",),
-        "no tabu walk": ("walk",),
+        "no dives": (Dives,),
+        "no tabu walk": (Walk,),
     }.items():
         with without(*stages):
             rows.append([variant, *(rate(*case) for case in cases.values())])

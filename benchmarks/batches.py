@@ -65,7 +65,7 @@ def _as_vector(variables):
         own = [(0, 1)] * len(variable.labels) if is_keyed else list(zip(*ends, strict=True))
         decoders[name] = (variable, is_keyed, slice(len(bounds), len(bounds) + len(own)))
         bounds += own
-        whole += [variable.whole and not is_keyed] * len(own)
+        whole += [variable.discrete and not is_keyed] * len(own)
 
     def value(variable, is_keyed, part, vector):
         if is_keyed:
@@ -148,7 +148,7 @@ def reads(options):
         counts.append(f"{count:,}")
         common.progress(*counts)
     rows = [["reads", *counts]]
-    common.publish("gpu batches", ["", *FAMILIES], rows, options.write, "architecture.md")
+    common.publish("gpu batches", ["", *FAMILIES], rows, options.write, "compiler.md")
 
 
 def main():

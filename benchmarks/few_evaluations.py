@@ -45,7 +45,7 @@ def tpe(case, seed):
             trial.suggest_int(f"x{i}", int(low), int(high))
             if whole
             else trial.suggest_float(f"x{i}", low, high)
-            for i, (whole, (low, high)) in enumerate(zip(case.whole, case.bounds, strict=True))
+            for i, (whole, (low, high)) in enumerate(zip(case.discrete, case.bounds, strict=True))
         ]
         asked.append(vector := np.array(draws, float))
         limits = np.append(case.inequalities(vector) - 1e-6, abs(case.equalities(vector)) - 1e-4)

@@ -46,7 +46,7 @@ class Rounded(Problem):
 
         self.compiled = jax.jit(jax.vmap(evaluate))
         sizes = [part.shape[1] for part in self.compiled(np.tile(space.low, (POINTS, 1)))]
-        rim = 0.49 * space.whole
+        rim = 0.49 * space.discrete
         super().__init__(space.size, *sizes, xl=space.low - rim, xu=space.high + rim)
 
     def _evaluate(self, x, out):

@@ -117,14 +117,12 @@ def main():
     methods = {"`Classic(32, max_tries=4)`": hsia.Classic(32, 4), "`Adaptive()`": hsia.Adaptive()}
     rows = [[name, *one_step(method, card)] for name, method in methods.items()]
     header = ["one step", "launches", "reads", "bytes a swarm"]
-    publish("gpu step", header, rows, options.write, "architecture.md")
+    publish("gpu step", header, rows, options.write, "compiler.md")
     rows = []
     for name, problem, args in problems():
         rows.append([name, *whole_solve(problem, args, card)])
         progress(*rows[-1])
-    publish(
-        "gpu solve", ["default solve", "reads", "bytes"], rows, options.write, "architecture.md"
-    )
+    publish("gpu solve", ["default solve", "reads", "bytes"], rows, options.write, "compiler.md")
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ from hsia_jax.execution.designs import map_designs
 from hsia_jax.model.batch import Batch
 from hsia_jax.model.instance import Instance
 from hsia_jax.model.model import Model
-from hsia_jax.nlp.projection import project
+from hsia_jax.nlp.qp import project
 from hsia_jax.nlp.solve import solve_reals
 from hsia_jax.nlp.sqp import Goal
 

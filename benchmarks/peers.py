@@ -40,7 +40,7 @@ def evosax(name, case, steps, runs=RUNS):
     """Search the unit cube under `jit` and `vmap`, with a penalty on the scaled constraints."""
     from evosax import algorithms
 
-    low, high = case.bounds.T + 0.499 * np.outer([-1, 1], case.whole)
+    low, high = case.bounds.T + 0.499 * np.outer([-1, 1], case.discrete)
     samples = np.random.default_rng(0).uniform(*case.bounds.T, (4096, len(low)))
     samples = case.design(samples[case.feasible(samples)])
     limits = case.problem.inequalities or (lambda x, args: {})
@@ -50,7 +50,7 @@ def evosax(name, case, steps, runs=RUNS):
 
     def decode(unit):
         vector = low + (high - low) * jnp.clip(unit, 0, 1)
-        return jnp.where(case.whole, jnp.round(vector), vector)
+        return jnp.where(case.discrete, jnp.round(vector), vector)
 
     @jax.vmap
     def fitness(member):
@@ -87,7 +87,7 @@ def pymoo_ga(case, generations):
     names = [f"x{i}" for i in range(len(case.bounds))]
     kinds = [
         Integer(bounds=tuple(map(int, b))) if w else Real(bounds=tuple(b))
-        for b, w in zip(case.bounds, case.whole, strict=True)
+        for b, w in zip(case.bounds, case.discrete, strict=True)
     ]
 
     def vectors(designs):
@@ -140,7 +140,7 @@ def _load_pygmo():
 def _gaco(case, generations, seed):
     import pygmo
 
-    order = np.argsort(case.whole, stable=True)  # pygmo wants the integers last
+    order = np.argsort(case.discrete, stable=True)  # pygmo wants the integers last
     back = np.argsort(order)
 
     class Stated:
@@ -154,7 +154,7 @@ def _gaco(case, generations, seed):
             return tuple(case.bounds[order].T)
 
         def get_nix(self):
-            return int(case.whole.sum())
+            return int(case.discrete.sum())
 
         def get_nic(self):
             return case.inequalities(case.bounds[:, 1]).size

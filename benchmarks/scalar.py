@@ -107,7 +107,7 @@ def compile_search(case):
 
     def search(seed, steps, runs):
         _seed(seed)
-        return np.array([_swarm(model, low, high, case.whole, steps) for _ in range(runs)])
+        return np.array([_swarm(model, low, high, case.discrete, steps) for _ in range(runs)])
 
     return search
 

@@ -1,5 +1,6 @@
-"""The work model against the clock: nanoseconds for each unit that `budget/work.py` counts."""
+"""The work model against the clock: nanoseconds for each unit that `plan/work.py` counts."""
 
+import dataclasses
 import functools
 
 import jax
@@ -7,21 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 
 import hsia_jax as hsia
-from hsia_jax.budget import work
-from hsia_jax.budget.effort import effort_for
-from hsia_jax.dives.dive import dive
-from hsia_jax.enumeration.screen import STEPS, screen_rivals
+from hsia_jax.enumeration.estimates import STEPS, most_promising
 from hsia_jax.execution.designs import map_designs
+from hsia_jax.local.dives.dive import Dives
+from hsia_jax.local.walks import Walk
 from hsia_jax.model.batch import Batch
 from hsia_jax.model.instance import Instance
 from hsia_jax.model.model import Model
-from hsia_jax.nlp.feasibility import examination_cost
+from hsia_jax.nlp.feasibility import Solution, examination_cost
 from hsia_jax.nlp.repair import repair
 from hsia_jax.nlp.solve import solve_reals
 from hsia_jax.nlp.sqp import Goal
-from hsia_jax.solver.polish import polish
-from hsia_jax.swarm.random import uniform
+from hsia_jax.plan import work
+from hsia_jax.plan.stages import polish_stages
 from hsia_jax.variables.numbering import Grid, Numbering
+from hsia_jax.variables.random import uniform
 from hsia_jax.xla.stages import as_kernels
 
 from .cases import OPEN, PAPER, families
@@ -41,14 +42,18 @@ def _repair(model, position):
     return work.repair_work(model) * (repair(model, position, jnp.array(True))[1] > 0)
 
 
+def _stage(kind, model, position, **changes):
+    stage = next(stage for stage in polish_stages(model) if isinstance(stage, kind))
+    design = Solution.scored(model, position, 0, jnp.inf)
+    return dataclasses.replace(stage, **changes).improve(model, design, design, DRAWS, 1.0)[1]
+
+
 def _walk(model, position):
-    effort = effort_for(model)._replace(dive=None)
-    return polish(model, position, jnp.array(False), DRAWS, effort)[1] * work.neighbour_work(model)
+    return _stage(Walk, model, position) * work.neighbour_work(model)
 
 
 def _dives(model, position):
-    plan = effort_for(model).dive._replace(work=2e7, patience=jnp.inf)
-    return plan.work * (dive(model, position, DRAWS, plan)[1] > 0)
+    return 2e7 * (_stage(Dives, model, position, work=2e7, patience=1e9) > 0)
 
 
 def _local(stage, problem, args):
@@ -77,18 +82,18 @@ def _scan(problem, args):
     return seconds / (Numbering.of(problem.variables).size * work.scan_work(model))
 
 
-def _screen(problem, args):
+def _estimate(problem, args):
     grid = Grid.of(Numbering.of(problem.variables).radices, 256)
 
-    def screen(model):
-        return screen_rivals(model, grid, model.space.low, model.tolerance, 1, keeps_ties=False)
+    def estimate(model):
+        return most_promising(model, grid, model.space.low, model.tolerance, 1, keeps_ties=False)
 
     @jax.jit
     def counted():
         model = Model.of(Instance.of(problem, args))
-        rivals, evaluations = as_kernels(screen, jax.lax.optimization_barrier(model))
+        listed, evaluations = as_kernels(estimate, jax.lax.optimization_barrier(model))
         each = STEPS * (model.space.real_count + 1)
-        return evaluations / each * work.screen_work(model), rivals
+        return evaluations / each * work.estimate_work(model), listed
 
     return least_times(counted)[0] / float(counted()[0])
 
@@ -104,8 +109,8 @@ def main():
     mixed = ("two_reactors", "facility location")
     stages = {
         "a move of a swarm": (_steps, ("gear_train", "four_stage_gearbox")),
-        "a design in a scan": (_scan, ("gear_train", "crew")),
-        "a combination in a screen": (_screen, ("deck", "suppliers")),
+        "a design in an enumeration": (_scan, ("gear_train", "crew")),
+        "an estimate of an assignment": (_estimate, ("deck", "suppliers")),
         "an iteration of SQP": (functools.partial(_local, _sqp), mixed),
         "repairing a move": (functools.partial(_local, _repair), mixed),
         "a neighbour in a walk": (

@@ -3,19 +3,20 @@
 import importlib
 from types import ModuleType
 
-from .analysis.alternatives import alternatives
-from .analysis.conflicts import Conflicts, conflicts
 from .blackbox.ask_tell import AskTell
-from .fronts.pareto import pareto
 from .model.evaluation import Evaluation
 from .model.problem import Problem
+from .plan.plan import Plan
 from .results.front import Front
 from .results.result import Result
 from .results.status import Status
 from .runs.experiment import Experiment, experiment
 from .runs.run import run
-from .solver.solve import solve
+from .solver.solve import explain, solve
 from .solver.state import State, finish, init, step
+from .studies.alternatives import alternatives
+from .studies.conflicts import Conflicts, conflicts
+from .studies.pareto import pareto
 from .swarm.adaptive import Adaptive
 from .swarm.classic import Classic
 from .variables.arrangements import Permutation, Subset
@@ -36,6 +37,7 @@ __all__ = [
     "Front",
     "Integer",
     "Permutation",
+    "Plan",
     "Problem",
     "Real",
     "Result",
@@ -46,6 +48,7 @@ __all__ = [
     "alternatives",
     "conflicts",
     "experiment",
+    "explain",
     "finish",
     "init",
     "pareto",

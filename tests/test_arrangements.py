@@ -12,8 +12,8 @@ from scipy import stats
 import hsia_jax as hsia
 from benchmarks.cases import arrangements
 from hsia_jax import Integer, Permutation, Problem, Real, Subset
-from hsia_jax.variables.rearranging import Kind
-from hsia_jax.walk.neighbours import rearrangements
+from hsia_jax.local.neighbours import rearrangements
+from hsia_jax.variables.arrangements import Kind
 
 from .helpers import KEY
 

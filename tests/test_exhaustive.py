@@ -11,9 +11,7 @@ import pytest
 
 import hsia_jax as hsia
 from hsia_jax import Binary, Choice, Discrete, Integer, Permutation, Problem, Real, Status, Subset
-from hsia_jax.model.instance import Instance
 from hsia_jax.problems import gear_train
-from hsia_jax.solver.options import Options, completed
 from hsia_jax.variables.numbering import Grid, Numbering
 from hsia_jax.variables.space import Space
 
@@ -162,9 +160,7 @@ def test_few_designs_of_which_some_are_undefined_or_none_feasible():
 )
 def test_swarms_search_everything_else(variables, options):
     problem = Problem(variables, lambda x, _: jnp.sum(jnp.asarray(x) ** 2))
-    options = {"method": None, "swarms": None, "steps": None} | options
-    options = Options.of(problem, **options, start=None, history=False, mesh=None)
-    assert not completed.eval_shape(Instance.of(problem, None), options)[1].scan_lanes
+    assert hsia.explain(problem, **options).search == "swarms"
 
 
 def test_millions_of_designs_take_the_memory_of_a_block():

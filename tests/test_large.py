@@ -11,11 +11,10 @@ from scipy import optimize
 import hsia_jax as hsia
 from benchmarks.cases import OPEN, families
 from hsia_jax import Binary, Choice, Discrete, Integer, Problem, Real
-from hsia_jax.budget.effort import effort_for
-from hsia_jax.dives.basis import Basis
-from hsia_jax.dives.elastic_qp import Program, solve_program
-from hsia_jax.model.instance import Instance
-from hsia_jax.model.model import Model
+from hsia_jax.local.dives.dive import Dives
+from hsia_jax.local.dives.elastic_qp import Program, WorkingSet, solve_program
+from hsia_jax.local.sqp import Examination, Sqp
+from hsia_jax.local.walks import Walk
 
 from .helpers import KEY, assert_same_bits, instance
 
@@ -25,8 +24,10 @@ BRIEF = {"swarms": 2, "steps": 100}
 
 def test_resumed_elastic_programs_meet_the_kkt_conditions(float64):
     generator = np.random.default_rng(0)
-    solve = jax.jit(lambda program, basis: solve_program(program, basis.refactored(program.rows)))
-    basis, outcomes = Basis.empty(5), set()
+    solve = jax.jit(
+        lambda program, working_set: solve_program(program, working_set.refactored(program.rows))
+    )
+    working_set, outcomes = WorkingSet.empty(5), set()
     for _ in range(150):
         rows = generator.integers(-2, 3, (11, 5)) + np.eye(11, 5) * 0.5
         rows[1] = rows[0]
@@ -37,10 +38,10 @@ def test_resumed_elastic_programs_meet_the_kkt_conditions(float64):
             centre + generator.choice([0, 1], 11),
         )
         caps, point = generator.choice([0.7, np.inf], 11), 3 * generator.normal(size=5)
-        # A basis is only ever resumed on sides that have a limit.
-        basis = basis._replace(sides=np.ones(5))
-        found = solve(Program(point, rows, lower, upper, caps, np.full(11, 1e-11)), basis)
-        basis = found.basis
+        # A working_set is only ever resumed on sides that have a limit.
+        working_set = working_set._replace(sides=np.ones(5))
+        found = solve(Program(point, rows, lower, upper, caps, np.full(11, 1e-11)), working_set)
+        working_set = found.working_set
 
         hard = optimize.LinearConstraint(
             rows, *np.where(caps == np.inf, [lower, upper], [[-np.inf], [np.inf]])
@@ -134,13 +135,8 @@ def test_polish_converges_on_an_ill_conditioned_problem(float64, has_hessian):
     np.testing.assert_allclose(result.x, centre, atol=1e-4)
 
 
-def effort(variables, objective):
-    found = []
-    jax.eval_shape(
-        lambda instance: found.append(effort_for(Model.of(instance))),
-        Instance.of(Problem(variables, objective), None),
-    )
-    return found[0]
+def stages(variables, objective):
+    return {type(stage): stage for stage in hsia.explain(Problem(variables, objective)).stages}
 
 
 def test_integers_are_relaxed_only_where_the_model_cannot_tell():
@@ -155,12 +151,10 @@ def test_integers_are_relaxed_only_where_the_model_cannot_tell():
         return jnp.arange(9.0)[x.astype(int)].sum()
 
     integers = Integer(0, 8, shape=20)
-    assert effort(integers, lambda x, _: x @ x).dive.relaxes
+    assert stages(integers, lambda x, _: x @ x)[Dives].relaxes
     for objective in (printing, looping, indexing):
-        found = effort(integers, objective)
-        assert found.dive is None and found.walk is not None
-    small = effort(Real(0, 1, shape=3), lambda x, _: x @ x)
-    assert small.dive is None and small.walk is None
+        assert [*stages(integers, objective)] == [Walk, Examination]
+    assert [*stages(Real(0, 1, shape=3), lambda x, _: x @ x)] == [Sqp]
 
 
 def test_a_loop_counts_once_for_each_trip():
@@ -169,7 +163,7 @@ def test_a_loop_counts_once_for_each_trip():
             return jax.lax.fori_loop(0, trips, lambda _, y: jnp.sin(y), x).sum()
 
         state = jax.eval_shape(lambda: hsia.init(Problem(Real(0, 1, shape=10), cost), KEY))
-        return state._options.swarms * state._options.steps
+        return state._plan.algorithm.jobs * state._plan.steps
 
     assert swarm_steps(1) > 4 * swarm_steps(200) >= 32 * swarm_steps(3200)
 

@@ -11,24 +11,19 @@ import hsia_jax
 
 from .helpers import ROOT
 
-LAYERS = [
-    {"xla", "version"},
-    {"pytree"},
-    {"tables"},
+FLOORS = [
+    {"xla"},
     {"variables"},
     {"model"},
-    {"nlp"},
-    {"swarm", "dives", "walk", "sensitivity", "enumeration"},
-    {"budget", "results", "execution"},
+    {"nlp", "execution", "results", "checkpoints"},
+    {"swarm", "enumeration", "local", "sensitivity"},
+    {"plan"},
     {"solver"},
-    {"checkpoints", "fronts", "analysis"},
-    {"runs", "blackbox"},
-    {"__init__"},
-    {"scipy", "plot", "problems"},
-    {"cli"},
-    {"__main__"},
+    {"runs", "blackbox", "studies"},
+    {"__init__", "scipy", "plot", "problems", "cli", "__main__"},
 ]
-LEVEL = {folder: level for level, folders in enumerate(LAYERS) for folder in folders}
+PARTS_OF = {"pytree": "xla", "version": "xla", "tables": "variables"}
+LEVEL = {folder: level for level, folders in enumerate(FLOORS) for folder in folders}
 FILES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
     for path in (ROOT / "hsia_jax").rglob("*.py")
@@ -41,7 +36,8 @@ HINTS = re.compile(r"\b(pin|pack|ordered_after|overwrite|unfolded|end_stage)\(")
 
 
 def folder(module):
-    return [*module.split("."), "__init__"][1]
+    name = [*module.split("."), "__init__"][1]
+    return PARTS_OF.get(name, name)
 
 
 def imports(module):
@@ -58,9 +54,10 @@ def imports(module):
 
 
 def test_imports_follow_the_layers():
+    """Only the front ends, on the top floor, may use one another."""
     for module in FILES:
         for other in imports(module):
-            if folder(other) != folder(module):
+            if folder(other) != folder(module) and folder(module) not in FLOORS[-1]:
                 assert LEVEL[folder(other)] < LEVEL[folder(module)], f"{module} imports {other}"
 
 
@@ -75,7 +72,7 @@ def test_only_one_package_knows_the_compiler():
     outside = {module: text for module, text in sources.items() if folder(module) != "xla"}
     assert [module for module, text in outside.items() if INTERNALS.search(text)] == []
     seams = {m for m, text in outside.items() if folder(m) != "execution" and HINTS.search(text)}
-    assert seams == {"hsia_jax.swarm.storage", "hsia_jax.swarm.state"}
+    assert seams == {"hsia_jax.swarm.storage", "hsia_jax.swarm.state", "hsia_jax.model.batch"}
 
 
 def test_no_folder_has_more_than_fourteen_modules():

@@ -10,7 +10,7 @@ from scipy import optimize
 
 import hsia_jax as hsia
 from hsia_jax import Binary, Discrete, Integer, Problem, Real
-from hsia_jax.nlp.projection import project
+from hsia_jax.nlp.qp import project
 
 from .helpers import KEY, SMALL
 

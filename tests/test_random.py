@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from hsia_jax.swarm.random import Attempt, Noise, Purpose, swarm_words, tick
+from hsia_jax.variables.random import Attempt, Noise, Purpose, swarm_words, tick
 
 AXES = ("key", "step", "try", "purpose", "coefficient", "variable", "particle", "swarm")
 LEVEL = 1e-5

@@ -1,6 +1,7 @@
 """Checkpoints that a release stored open, whole, in every later version."""
 
 import json
+import pickle
 import shutil
 
 import numpy as np
@@ -280,3 +281,13 @@ def test_an_ask_tell_of_0_3_keeps_its_budget_and_what_it_was_offered(tmp_path):
         checkpoints_0_3.tell(search, designs)
     assert len(told) < search.evaluations <= 300 + 1
     assert search.result().to_dict()["x"] == checkpoints_0_3.SINK_OPTIMUM
+
+
+def test_a_pickled_ask_tell_of_0_3_goes_on():
+    """It has a variable of each kind, and had been told two batches of 8."""
+    search = pickle.loads((ROOT / "tests/data/ask_tell_0_3.pickle").read_bytes())
+    assert search.evaluations == 16
+    assert search.result().objective == pytest.approx(130.902988)
+    while designs := search.ask():
+        search.tell([x["motor"]["price"] + x["n"] + abs(x["gain"] - 1) for x in designs])
+    assert 16 < search.evaluations <= 200 and search.result().objective < 130

@@ -9,7 +9,7 @@ import hsia_jax as hsia
 from hsia_jax import Integer, Problem, Real
 from hsia_jax.execution import threads
 from hsia_jax.problems import coil_spring
-from hsia_jax.swarm.random import Noise, Purpose, swarm_words, tick
+from hsia_jax.variables.random import Noise, Purpose, swarm_words, tick
 
 from .helpers import assert_same_bits, instance, python
 

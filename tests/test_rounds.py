@@ -9,9 +9,10 @@ import pytest
 
 import hsia_jax as hsia
 from hsia_jax import Status
-from hsia_jax.execution.repeats import repeat_swarms
+from hsia_jax.execution.rounds import repeat_swarms
 from hsia_jax.model.instance import Instance
-from hsia_jax.solver.options import Options, completed
+from hsia_jax.plan.options import Options
+from hsia_jax.solver.solve import prepare
 
 from .checkpointed import KEY, ROUGH, rough
 from .helpers import ROOT, assert_same_bits, instance
@@ -24,7 +25,7 @@ EASY, HARD = np.float32(0), np.float32(1e4)
 def _no_scan():
     """The problem is small enough to check, and so would be scanned."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("hsia_jax.solver.options.scan_lanes", lambda *_: 0)
+        patch.setattr("hsia_jax.plan.planner.scan_work", lambda model: np.inf)
         yield
 
 
@@ -51,9 +52,7 @@ def test_an_easy_instance_stops_long_before_a_hard_one(alone):
 )
 def test_only_a_small_discrete_problem_may_exceed_its_full_steps(variables, least, most):
     problem = hsia.Problem(variables, lambda x, _: jnp.sin(x * np.arange(len(x))).sum())
-    options = Options.of(problem, None, None, None, None, False, None)
-    _, options = jax.eval_shape(completed, Instance.of(problem, None), options)
-    assert least <= options.steps <= most
+    assert least <= hsia.explain(problem).steps <= most
 
 
 def test_the_history_ends_at_the_result(alone):
@@ -74,8 +73,7 @@ def test_the_rest_of_the_batch_changes_nothing(alone):
 
 
 def test_instances_that_are_done_cost_nothing():
-    options = Options.of(ROUGH, None, 64, 1, None, False, None)
-    model, options = completed(Instance.of(ROUGH, EASY), options)
+    model, plan, _ = prepare(Instance.of(ROUGH, EASY), KEY, Options.of(ROUGH, None, 64, 1))
     swarms_run = []
 
     def count_down(batch, shared, own, index, turn):
@@ -86,7 +84,7 @@ def test_instances_that_are_done_cost_nothing():
         def is_done(model, own, turn):
             return own[0] == 0
 
-        return repeat_swarms(count_down, is_done, options.jobs(model), model, (), turns)
+        return repeat_swarms(count_down, is_done, plan.jobs(), model, (), turns)
 
     turns = np.repeat([[1], [1], [9], [1], [2], [1]], 64, 1)
     assert not jax.jit(jax.vmap(take))(turns).any()

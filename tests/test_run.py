@@ -128,7 +128,7 @@ def other(**changes):
         (flip_a_byte, {}, "damaged"),
         (lambda path: path.write_text("my notes"), {}, "not a checkpoint"),
         (lambda path: np.savez(path, data=np.ones(3)), {}, "not a hsia_jax checkpoint"),
-        (lambda path: rewrite(path, version=4), {}, "version 4.*Upgrade"),
+        (lambda path: rewrite(path, version=5), {}, "version 5.*Upgrade"),
         (lambda path: rewrite(path, kind="AskTell"), {}, "written by AskTell"),
         (None, {"key": jax.random.key(1)}, "other key"),
         (None, {"args": {"area": 31.0}}, "other args: `area` was 30.0 and is now 31.0"),

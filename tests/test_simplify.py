@@ -11,8 +11,8 @@ from jax import lax
 
 from hsia_jax.xla.jaxprs import primitives
 from hsia_jax.xla.legacy.simplify import simplified
-from hsia_jax.xla.loops import when
 from hsia_jax.xla.stages import as_kernels, end_stage
+from hsia_jax.xla.staging import when
 
 from .helpers import ROOT, python
 

@@ -8,7 +8,7 @@ from scipy import stats
 
 import hsia_jax as hsia
 from hsia_jax import Binary, Choice, Discrete, Integer, Problem, Real
-from hsia_jax.swarm.random import Noise, Purpose, tick
+from hsia_jax.variables.random import Noise, Purpose, tick
 
 from .helpers import KEY, assert_same_bits
 

@@ -45,7 +45,7 @@ class Case:
 
     @functools.cached_property
     def whole(self):
-        return np.concatenate([[v.whole] * math.prod(v.shape) for v in self._variables.values()])
+        return np.concatenate([[v.discrete] * math.prod(v.shape) for v in self._variables.values()])
 
     def design(self, vector):
         xp, x, end = namespace(vector), {}, 0
@@ -108,7 +108,7 @@ class Case:
             "func": wrap(self.objective),
             "bounds": self.bounds,
             "constraints": constraints,
-            "integrality": self.whole,
+            "integrality": self.discrete,
             "vectorized": vectorized,
             "updating": "deferred",
         }

@@ -14,13 +14,13 @@ from ..checkpoints.identity import describe_search
 from ..model.advice import warn, without_warnings
 from ..model.problem import EQUALITY_TOLERANCE, INEQUALITY_TOLERANCE, Problem, are_defaults
 from ..model.ranking import best_first
+from ..plan.options import Options
 from ..pytree import PyTree, check_size
 from ..results.result import Result
-from ..solver.options import Options
 from ..swarm.adaptive import Adaptive
 from ..swarm.method import Method
-from ..swarm.random import check_key
 from ..variables.base import with_labels_shown
+from ..variables.random import check_key
 from ..variables.start import encode_start
 from . import stored
 from .best_told import result_of, scores_of
@@ -236,13 +236,13 @@ class AskTell:
             kept = host.method.polish * (_FOR_EQUALITIES if unrepaired else _FOR_POLISH)
             if host.swarm and engine.spent + host.particles > (1 - kept) * engine.budget:
                 break
-            yield from engine.generation(self._leads())
+            yield from engine.generation(self._best_offered())
             engine.spent = engine.box.spent = self._asked  # a design that came again was free
             yield host.first[:0]
         if host.method.polish and self._logbook.shapes:
             yield from engine.polish(engine.budget)
 
-    def _leads(self) -> np.ndarray:
+    def _best_offered(self) -> np.ndarray:
         """The best of the designs that were told unasked since the last generation began."""
         offered = self._engine.newly_offered()
         if not len(offered):

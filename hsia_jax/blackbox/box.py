@@ -11,8 +11,7 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 import numpy as np
 from jax import Array
 
-from ..model.ranking import CONSTRAINTS, excess
-from ..swarm.violation import constraint_weights, tolerance_factors
+from ..model.ranking import CONSTRAINTS, constraint_weights, excess, tolerance_factors
 from ..xla.analysis.terms import from_last_bit
 from .on_host import compiled, padded, rounded_up
 

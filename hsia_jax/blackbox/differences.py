@@ -53,12 +53,12 @@ class Differences:
     def __init__(self, box: BlackBox, space: Space) -> None:
         self.box = box
         self.space = space
-        self.free = np.flatnonzero(~space.whole & (space.low < space.high))
+        self.free = np.flatnonzero(~space.discrete & (space.low < space.high))
         self.size = rounded_up(len(self.free))
 
     def _reals(self, x: np.ndarray) -> Any:
         space = self.space
-        unit = np.where(space.vast, 1 + np.abs(x), np.where(space.logarithmic, x, np.inf))
+        unit = np.where(space.unbounded, 1 + np.abs(x), np.where(space.logarithmic, x, np.inf))
         fields = np.broadcast_arrays(
             x, space.low, space.high, np.minimum(unit, space.high - space.low)
         )

@@ -8,7 +8,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..budget.effort import walk_sizes
+from ..local import tabu
+from ..local.sqp import Sqp
+from ..local.walks import Walk
 from ..model.ranking import (
     CONSTRAINTS,
     OBJECTIVE,
@@ -19,10 +21,10 @@ from ..model.ranking import (
 )
 from ..nlp.feasibility import Solution
 from ..nlp.sqp import Goal
-from ..swarm.random import uniform
+from ..plan.planner import host_plan
 from ..swarm.state import UNEVALUATED
+from ..variables.random import uniform
 from ..variables.space import Space
-from ..walk import tabu
 from .box import Asks, BlackBox
 from .differences import Differences, limits_of
 from .host_swarm import HostSwarm
@@ -40,18 +42,18 @@ _EPS = float(np.finfo(float).eps)
 
 
 @compiled
-def _candidates(space: Space, state: tabu.Walk, words: Array, lanes: Array) -> tabu.Candidates:
+def _neighbours(space: Space, state: tabu.WalkState, words: Array, lanes: Array) -> tabu.Neighbours:
     draws = uniform(words, -1 - state.moves, tabu.DRAWS, len(lanes))
-    return tabu.candidates(space, state, state.position[None], draws)
+    return tabu.neighbours_of(space, state, state.position[None], draws)
 
 
 @compiled
-def _next_walk(space: Space, limits: Any, *rest: Any) -> tabu.Walk:
+def _next_walk(space: Space, limits: Any, *rest: Any) -> tabu.WalkState:
     return tabu.next_walk(space, limits, _EPS, *rest)
 
 
 @compiled
-def _first_walk(space: Space, start: Solution) -> tabu.Walk:
+def _first_walk(space: Space, start: Solution) -> tabu.WalkState:
     count = len(start.values) - 1
     return tabu.first_walk(space, start.position, count, len(start.multipliers) - count)
 
@@ -68,6 +70,8 @@ class Engine:
         self.host = host
         self.budget = budget
         self.local = Differences(box, host.space)
+        plan = host_plan(host.space, host.method, host.steps, len(self.local.free) > 0)
+        self._stages: dict[type, Any] = {type(stage): stage for stage in plan.stages}
         self.leaders = np.zeros((0, host.space.size))  # the best design before each restart
         self.spent = 0  # by the end of the last generation, as `AskTell` counts and stores it
         self.offered = np.zeros((0, host.space.size))  # designs that were told without being asked
@@ -91,8 +95,8 @@ class Engine:
         wanted = box.narrow.any() or (box.simulated.is_equality.any() and affordable)
         return bool(free and len(box.rows.weights)) and self.host.method.repairs(bool(wanted))
 
-    def generation(self, leads: Any = ()) -> Asks[None]:
-        """Move each particle once, the worst to any `leads`. Only screened ones are simulated."""
+    def generation(self, offered: Any = ()) -> Asks[None]:
+        """Move each particle once, the worst to any `offered`. Only screened ones are simulated."""
         box = self.box
         positions, screened = self._draw()
         if self.repairs:
@@ -100,12 +104,15 @@ class Engine:
             wanted = (screened > 0) | simulates
             positions = yield from self.local.repair(positions, wanted, simulates)
             screened[wanted] = box.screened.violation(box.screen(positions[wanted]))
-        if len(leads):
+        if len(offered):
             order = (
                 best_first(self.host.personal_bests()) if self.host.swarm else range(len(positions))
             )
-            places = np.array(order)[-len(leads) :]
-            positions[places], screened[places] = leads, box.screened.violation(box.screen(leads))
+            places = np.array(order)[-len(offered) :]
+            positions[places], screened[places] = (
+                offered,
+                box.screened.violation(box.screen(offered)),
+            )
         values = yield from box.simulate(positions, screened == 0)
         violation = box.simulated.violation(values[:, CONSTRAINTS])
         self._note_a_restart()
@@ -139,7 +146,7 @@ class Engine:
     def _starts(self) -> np.ndarray:
         """The best design, the best of each life, and some that differ in discrete variables."""
         ranked = self.host.ranked().position.T
-        _, first = np.unique(ranked[:, self.host.space.whole], axis=0, return_index=True)
+        _, first = np.unique(ranked[:, self.host.space.discrete], axis=0, return_index=True)
         latest = self.host.swarm.memory.leader.position[:, 0, 0][None][: len(self.leaders)]
         starts = np.vstack([ranked[:1], self.leaders, latest, ranked[np.sort(first)]])
         _, first = np.unique(starts, axis=0, return_index=True)
@@ -158,14 +165,14 @@ class Engine:
             if self.box.spent >= budget - last_steps and ends:
                 break
             (end,) = yield from solve(start[None], Goal(), budget=budget - last_steps * bool(ends))
-            known[end.position[self.host.space.whole].tobytes()] = end
+            known[end.position[self.host.space.discrete].tobytes()] = end
             if is_short:
                 end = yield from self._stride(end, known, budget)
-            if self.host.space.whole.any():
+            if Walk in self._stages:
                 end = yield from self._walk(end, number, known, budget - last_steps)
             ends.append(end)
         best = _best(ends)
-        if len(self.local.free):
+        if Sqp in self._stages:
             best = yield from self._hop(best, min(budget - last_steps, self.box.spent + _HOPPING))
             (refined,) = yield from solve(best.position[None], Goal(), budget=budget, central=True)
             best = refined if refined.violation <= best.violation else best
@@ -177,7 +184,7 @@ class Engine:
         while best.violation == 0 and np.count_nonzero(best.multipliers) >= len(free):
             starts = np.tile(best.position, (2, len(free), 1))
             starts[:, np.arange(len(free)), free] = space.low[free], space.high[free]
-            starts = starts[np.any(starts != best.position, -1) & ~space.vast[free]]
+            starts = starts[np.any(starts != best.position, -1) & ~space.unbounded[free]]
             ends = yield from self.local.solve_reals(starts, Goal(), self.box.rows, budget)
             top = _best([best, *ends])
             if not clearly_beats(top, best, _HOP_GAIN, 0):
@@ -191,14 +198,14 @@ class Engine:
         It reaches a distant value in far fewer simulations than the walk's single steps.
         """
         space = self.host.space
-        ordered = np.flatnonzero(space.whole & ~space.unordered & ~space.arranged)
+        ordered = np.flatnonzero(space.discrete & ~space.unordered & ~space.arranged)
         for variable, direction in itertools.product(ordered, (-1, 1)):
             length = 1
             while length and self.box.spent < budget:
                 design = np.array(best.position)
                 design[variable] += direction * length
                 design = np.clip(design, space.low, space.high)
-                if (key := design[space.whole].tobytes()) not in known:
+                if (key := design[space.discrete].tobytes()) not in known:
                     goal = Goal(cutoff=feasible_objective(best))
                     solving = self.local.solve_reals(design[None], goal, self.box.rows, budget)
                     (known[key],) = yield from solving
@@ -213,15 +220,15 @@ class Engine:
     ) -> Asks[Solution]:
         """The tabu walk. What is `known` of each set of discrete values is not found again."""
         space, local, rows = self.host.space, self.local, self.box.rows
-        neighbours, patience = walk_sizes(space, solves_reals=len(local.free) > 0)
-        lanes = np.zeros(np.clip(neighbours, 1, _MOST_NEIGHBOURS))
+        walk = self._stages[Walk]
+        lanes = np.zeros(min(walk.neighbours, _MOST_NEIGHBOURS))
         words = self.host.words[:, 0] + np.uint32(number)
         state = _first_walk(space, start)
         blank = local.judged(start.position, rows)
-        while state.stall < patience and self.box.spent + len(lanes) <= budget:
-            offered = _candidates(space, state, words, lanes)
+        while state.stall < walk.patience and self.box.spent + len(lanes) <= budget:
+            offered = _neighbours(space, state, words, lanes)
             designs, allowed = offered.designs, offered.allowed
-            keys = [design[space.whole].tobytes() for design in designs]
+            keys = [design[space.discrete].tobytes() for design in designs]
             new = {
                 k: x
                 for k, x, ok in zip(keys, designs, allowed, strict=True)

@@ -11,10 +11,10 @@ from jax import Array
 from ..model.ranking import best_first
 from ..pytree import PyTree
 from ..swarm.method import Method, Trial
-from ..swarm.moves import at_every_scale
-from ..swarm.random import Attempt, key_words, swarm_words
 from ..swarm.state import Clock, Design, Swarm
 from ..swarm.step import accept, first_positions, first_swarm
+from ..variables.random import Attempt, key_words, swarm_words
+from ..variables.sampling import at_every_scale
 from ..variables.space import Box, Space
 from .on_host import compiled, on_host, padded
 

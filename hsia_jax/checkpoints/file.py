@@ -1,20 +1,22 @@
 """The checkpoint file: one `.npz` of named arrays and a JSON header. See docs/experiments.md."""
 
+import contextlib
 import json
 import os
+import stat
 import zipfile
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import jax
 import numpy as np
 
 from ..pytree import PyTree, path_name
-from .atomic import replacing
 from .identity import in_order, versions
 
 FORMAT = "hsia_jax checkpoint"
-VERSION = 3
+VERSION = 4
 # An array is stored under its path in the state, except where the format fixes another name.
 _STORED_NAMES = {
     "swarm.memory.first_epsilon": "swarm.memory.first_slack",
@@ -45,7 +47,7 @@ class Checkpoint:
             "notes": notes,
         }
         try:
-            with replacing(self.path) as file:
+            with _replacing(self.path) as file:
                 np.savez(file, header=np.array(json.dumps(header)), **jax.device_get(arrays))
         except OSError as error:
             error.add_note(f"Could not write the checkpoint {self.path}. Any earlier one is whole.")
@@ -120,3 +122,41 @@ def _difference(name: str, stored: Any, given: Any) -> str:
         key = next(key for key in given | stored if stored.get(key, ()) != given.get(key, ()))
         return _difference(key, stored.get(key, "absent"), given.get(key, "absent"))
     return f"`{name}` was {stored!s:.100} and is now {given!s:.100}"
+
+
+@contextlib.contextmanager
+def _replacing(path: Path) -> Iterator[BinaryIO]:
+    """Open a file to replace `path` atomically. It keeps symlinks, mode and, if allowed, owners."""
+    path = Path(os.path.realpath(path))
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(path.name + ".partial")
+    partial.unlink(missing_ok=True)  # a crash may have left one, with any mode
+    try:
+        with partial.open("xb") as file:
+            if path.exists():
+                _copy_permissions(path.stat(), partial)
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(partial, path)
+    finally:
+        partial.unlink(missing_ok=True)
+    _sync_folder(path.parent)
+
+
+def _copy_permissions(old: os.stat_result, new: Path) -> None:
+    for owners in ((-1, old.st_gid), (old.st_uid, -1)) if hasattr(os, "chown") else ():
+        with contextlib.suppress(OSError):
+            os.chown(new, *owners)
+    if new.stat().st_mode != old.st_mode:  # some file systems have no modes to change
+        new.chmod(stat.S_IMODE(old.st_mode))
+
+
+def _sync_folder(folder: Path) -> None:
+    """Make a rename survive a power cut. Windows and some network drives refuse to."""
+    with contextlib.suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)

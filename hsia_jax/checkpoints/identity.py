@@ -10,8 +10,6 @@ import numpy as np
 
 from ..model.problem import Problem, plain_tolerances
 from ..pytree import PyTree, float_type, path_name
-from ..solver.options import Options
-from ..swarm.method import Method
 from ..variables.base import named_variables
 from ..version import __version__
 
@@ -83,16 +81,16 @@ def describe_variables(variables: PyTree) -> dict[str, Any]:
     }
 
 
-def describe_method(method: Method) -> dict[str, Any]:
-    fields = dataclasses.fields(method)  # type: ignore[arg-type]
+def describe_method(method: Any) -> dict[str, Any]:
+    fields = dataclasses.fields(method)
     settings = {field.name: describe_value(getattr(method, field.name)) for field in fields}
     # Left open, it is described as its usual value. A run's notes hold the value that it took.
     settings["max_tries"] = method.tries
     return {"method": type(method).__name__, **settings}
 
 
-def describe_search(problem: Problem, key: Any, args: PyTree, options: Options) -> dict[str, Any]:
-    """All that decides a result, except the problem's functions and the software."""
+def describe_search(problem: Problem, key: Any, args: PyTree, options: Any) -> dict[str, Any]:
+    """All that decides a result, except the problem's functions and the software: see `Options`."""
     return {
         "variables": describe_variables(problem.variables),
         "key": describe_value(key),

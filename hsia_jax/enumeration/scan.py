@@ -5,24 +5,136 @@ lane. It gives the benefit of the doubt to a design that misses by no more than 
 *shortlist* then looks again at the lanes that scored best, in float64, and picks their designs.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..execution.designs import map_designs
+from ..execution.rounds import Inputs, Round
+from ..model.batch import Batch
 from ..model.model import Model
-from ..model.ranking import Score, best_index, clearly_beats
+from ..model.ranking import (
+    Score,
+    Scored,
+    best_index,
+    clearly_beats,
+    constraint_weights,
+    feasible_objective,
+)
+from ..nlp.feasibility import examination_cost, judged
+from ..nlp.incumbents import Incumbents, Scales
+from ..nlp.unused import unused_elements
+from ..results.fields import Info
 from ..variables.numbering import Grid
-from ..xla.lanes import finite, row_of, with_row
-from ..xla.loops import when
-from ..xla.staging import while_loop
+from ..variables.random import Noise, tick
+from ..variables.sampling import scatter
+from ..xla.lanes import entry_of, finite, row_of, with_entry
+from ..xla.stages import stage
+from ..xla.staging import fori_loop, map_rows, traced_once, when, while_loop
 
+SHORTLIST = 8  # the best designs, which stand for the swarms in a result
+STEPS = 100  # so that a step is one per cent of the designs
+_SAMPLE = 32  # designs that set the constraints' scales
 ROUNDINGS = 16  # of a constraint's terms, by which it gets the benefit of the doubt
 _GAIN, _RELIEF = 2, 1e-3  # by which a scan's score may be off: in roundings, and as a share
 _TIE = 1e-12  # relative
+
+
+class Scan(NamedTuple):
+    """The state of an enumeration. Its arrays lead with the instances."""
+
+    bests: Score  # in each lane of the grid
+    scales: Scales
+    leeway: Array  # each constraint's tolerance, and what rounding may add to it
+    evaluations: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Enumeration:
+    """Every design is evaluated, a row of the grid at a time. Nothing depends on the key."""
+
+    name: ClassVar[str] = "enumeration"
+    is_exact: ClassVar[bool] = True
+    jobs: ClassVar[int] = 1
+    rounds: ClassVar[tuple[Round, ...]] = (Round(0, STEPS),)
+    grid: Grid
+    work: float
+    alternatives: int | None  # how many are wanted that differ in more than unused variables
+
+    def __str__(self) -> str:
+        return f"enumeration of {self.grid.size:,} designs"
+
+    def init(self, batch: Batch, inputs: Inputs, index: Array, kept: Incumbents | None) -> Scan:
+        """Set the scales of the constraints."""
+        count = len(index)
+        noise = Noise(jnp.ones((2, count), np.uint32), tick(-1))
+        *_, terms, weights, tolerance = batch.sample(scatter(batch.box, noise, _SAMPLE))
+        leeway = tolerance + ROUNDINGS * jnp.finfo(terms.dtype).eps / constraint_weights(terms)
+        tolerance, weights, leeway = (x[:, 0].T for x in (tolerance, weights, leeway))
+        bests = Score(*jnp.full((2, count, self.grid.lanes), jnp.inf, float))
+        spent = jnp.full(count, _SAMPLE * bool(batch.model.layout.size), float)
+        return stage(Scan)(bests, Scales(tolerance, weights), leeway, spent)
+
+    def advance(
+        self,
+        batch: Batch,
+        inputs: Inputs,
+        state: tuple[Scan, Info | None],
+        round_: Round,
+        span: tuple[Any, Any],
+    ) -> tuple[Scan, Info | None]:
+        """Take a span of the steps. Each takes every hundredth row, and so is a fair sample."""
+        grid, (scan, history) = self.grid, state
+
+        def take_row(row: Array, bests: Score) -> Score:
+            return batch.each(functools.partial(_scan_row, grid=grid, row=row), bests, scan.leeway)
+
+        def reached(bests: Score, steps: Any) -> Scan:
+            rows = grid.rows // STEPS * steps + jnp.minimum(steps, grid.rows % STEPS)
+            spent = _SAMPLE * bool(batch.model.layout.size) + rows.astype(float) * grid.lanes
+            return scan._replace(bests=bests, evaluations=jnp.full_like(scan.evaluations, spent))
+
+        def take_step(step: Array, carry: tuple[Score, Info | None]) -> tuple[Score, Info | None]:
+            bests, history = carry
+            rows = (grid.rows - step + STEPS - 1) // STEPS
+            bests = fori_loop(0 * step, rows, lambda i, x: take_row(step + STEPS * i, x), bests)
+            now = _report(batch.model, reached(bests, step + 1))
+            return bests, history and history.with_step(step, now, 1)
+
+        if history is None and isinstance(span[0], int):  # all at once: a GPU's host need not wait
+            return reached(stage(fori_loop)(0, grid.rows, take_row, scan.bests), STEPS), None
+        bests, history = stage(fori_loop)(*map(jnp.int32, span), take_step, (scan.bests, history))
+        return reached(bests, span[1]), history
+
+    def finish(
+        self, batch: Batch, state: tuple[Scan, Info | None]
+    ) -> tuple[Incumbents, Info | None]:
+        """The shortlist, judged in float64, along an axis after that of the instances."""
+        scan, history = state
+        incumbents = map_designs(batch, functools.partial(_judge_best, search=self), scan)
+        if history is None:
+            return incumbents, None
+        sign = -1 if batch.model.maximize else 1
+        best = feasible_objective(incumbents.solution(batch.model))[..., None]
+        is_last = np.arange(STEPS) == STEPS - 1
+        best = jnp.where(is_last, best, jnp.maximum(sign * history.best[:, None], best))
+        spent = jnp.where(is_last, incumbents.evaluations[:, :1], history.evaluations)
+        return incumbents, history._replace(best=sign * best, evaluations=spent)
+
+    def progress(self, scan: Scan) -> tuple[Scored, Array, Array]:
+        return scan.bests, scan.bests.violation == 0, scan.evaluations
+
+
+def _report(model: Model, scan: Scan) -> Info:
+    """A step's record. The lanes stand for the particles, and nothing is ever discarded."""
+    best = jnp.min(scan.bests.objective, 1)
+    share = jnp.mean(scan.bests.violation == 0, 1, dtype=float)
+    return Info(-best if model.maximize else best, share, jnp.zeros_like(share), scan.evaluations)
 
 
 def _scores(model: Model, positions: Array, tolerance: Array) -> Score:
@@ -30,12 +142,12 @@ def _scores(model: Model, positions: Array, tolerance: Array) -> Score:
     found = model.evaluate_many(positions)
     objective, violation = found.objective, found.violation(model.layout, tolerance)
     worst = jnp.finfo(violation.dtype).max
-    defined = (jnp.abs(objective) <= np.finfo(model.traits.grid).max) & (violation < worst)
+    defined = (jnp.abs(objective) <= np.finfo(model.traits.working_dtype).max) & (violation < worst)
     violation = jnp.where(defined, violation, worst)
     return Score(jnp.where(violation == 0, objective, jnp.inf), violation)
 
 
-def scan_row(model: Model, bests: Score, tolerance: Array, grid: Grid, row: Array) -> Score:
+def _scan_row(model: Model, bests: Score, tolerance: Array, grid: Grid, row: Array) -> Score:
     """Take one more row into each lane's best score."""
     positions, _ = grid.cells(model.space, model.space.low, row, None)
     found = _scores(model, positions, tolerance)
@@ -52,7 +164,7 @@ class _Shortlist(NamedTuple):
     evaluations: Array
 
 
-def shortlist(
+def _shortlist(
     model: Model, bests: Score, grid: Grid, count: int, unused_in: Callable[..., Any] | None
 ) -> tuple[Array, Array, Array]:
     """The positions of the best `count` designs, how many there are, and the evaluations spent.
@@ -61,13 +173,13 @@ def shortlist(
     Either way the lane then gets the true score of the best design that is left in it. A design
     that ties with a picked one, and differs only in what is `unused_in` it, is not left.
     """
-    gain = _GAIN * float(np.finfo(model.traits.grid).eps)
+    gain = _GAIN * float(np.finfo(model.traits.working_dtype).eps)
     rows, places = np.arange(grid.rows, dtype=np.int32), np.arange(count)
 
     def pick(cell: Array, position: Array, objective: Array, state: _Shortlist) -> _Shortlist:
         unused, spent = unused_in(position) if unused_in else (jnp.zeros(len(position), bool), 0)
         new = (cell, position, ~unused, objective)
-        kept = (with_row(old, state.picked, row) for old, row in zip(state[1:5], new, strict=True))
+        kept = with_entry(state[1:5], state.picked, new)
         return _Shortlist._make([state.bests, *kept, state.picked + 1, state.evaluations + spent])
 
     def turn(state: _Shortlist) -> _Shortlist:
@@ -85,16 +197,18 @@ def shortlist(
             )
         found = _only(is_cell & ~jnp.any(is_taken, 0), found)
         row = best_index(found)
-        best = _at(found, row)
+        best = entry_of(found, row)
         # If rounding changed the first lane's objective, any other's may be that much too high.
-        is_rounded = (state.evaluations == 0) & (best.objective != _at(state.bests, lane).objective)
+        is_rounded = (state.evaluations == 0) & (
+            best.objective != entry_of(state.bests, lane).objective
+        )
         doubt = jnp.where(is_rounded, gain, 0) * finite(jnp.abs(state.bests.objective))
-        others = _with_lane(
+        others = with_entry(
             state.bests._replace(objective=state.bests.objective - doubt), lane, best
         )
-        holds = ~clearly_beats(_at(others, best_index(others)), best, _TIE, _RELIEF)
+        holds = ~clearly_beats(entry_of(others, best_index(others)), best, _TIE, _RELIEF)
         rest = _only(~holds | (rows != row), found)
-        left = _with_lane(others, lane, _at(rest, best_index(rest)))
+        left = with_entry(others, lane, entry_of(rest, best_index(rest)))
         state = state._replace(bests=left, evaluations=state.evaluations + grid.rows)
         design = (row_of(cells, row), row_of(positions, row, 1), best.objective)
         return when(holds, functools.partial(pick, *design), state)
@@ -115,9 +229,20 @@ def _only(wanted: Array, scores: Score) -> Score:
     return Score(*(jnp.where(wanted, field, jnp.inf) for field in scores))
 
 
-def _at(scores: Score, index: Array) -> Score:
-    return Score(*(row_of(field, index) for field in scores))
+@traced_once
+def _judge_best(model: Model, scan: Scan, *, search: Enumeration) -> Incumbents:
+    """The shortlist, judged. Its first design is charged all the evaluations."""
+    model = model.with_tolerance(scan.scales.tolerance)
+    count = min(search.alternatives or SHORTLIST, search.grid.size)
+    exact = model.unrounded(True) if model.has_exact_arguments else model
+    unused = functools.partial(unused_elements, exact) if search.alternatives else None
+    positions, picked, spent = _shortlist(exact, scan.bests, search.grid, count, unused)
+    spent += scan.evaluations + count * examination_cost(model)
 
+    def judge(place: Array) -> Incumbents:
+        design = judged(model, row_of(positions, place))
+        violation = jnp.where(place < picked, design.violation, jnp.inf)
+        design = design._replace(violation=violation, converged=jnp.array(True))
+        return Incumbents.of(scan.scales, design, jnp.where(place == 0, spent, 0))
 
-def _with_lane(scores: Score, lane: Array, score: Score) -> Score:
-    return Score(*(with_row(old, lane, new) for old, new in zip(scores, score, strict=True)))
+    return map_rows(judge, jnp.arange(count))

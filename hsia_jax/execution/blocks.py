@@ -31,7 +31,6 @@ from .memory import Footprint, share_of
 # block's swarms. A leaf of `shared` does too if it differs between instances. A block function
 # must capture no traced value.
 BlockFunction: TypeAlias = Callable[..., Any]
-_CHEAP = 2000  # operations in a model that can afford spare swarms
 
 
 @dataclasses.dataclass(frozen=True)
@@ -97,7 +96,7 @@ class Jobs:
         leaves, extras = common
         count = lanes = len(jobs)
         model = self.model(leaves)
-        if on_cpu and model.traits.batches and model.functions.cost <= _CHEAP:
+        if on_cpu and model.traits.batches and model.is_cheap:
             lanes = lanes_that_round_alike(count)
         jobs = jnp.pad(jobs, (0, lanes - count), "edge") if lanes > count else jobs
         pairs = zip(leaves, self.differs, strict=True)

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
 from ..model.batch import Batch
 from ..model.model import Model
@@ -14,6 +15,10 @@ from ..xla.float64 import in_float64, widened
 from ..xla.lockstep import with_fewer_reads
 from ..xla.stages import end_stage
 from ..xla.staging import map_rows
+from .blocks import Jobs, for_each_swarm
+from .memory import Footprint
+
+_PARTICLES = 32  # a local method is taken to need the memory of a swarm of so many
 
 
 def map_designs(batch: Batch, function: Callable[..., Any], *designs: Any, depth: int = 1) -> Any:
@@ -55,3 +60,16 @@ def map_designs(batch: Batch, function: Callable[..., Any], *designs: Any, depth
         return run(batch, *widened(designs))
 
     return in_float64(precisely, batch, *designs)
+
+
+def for_each_design(
+    function: Callable[..., Any], model: Model, mesh: Mesh | None, designs: Any
+) -> Any:
+    """`map_designs` from outside a search, on blocks that any `vmap` of the caller's joins."""
+
+    def block(batch: Batch, shared: Any, designs: Any, index: Array) -> Any:
+        return map_designs(batch, function, designs)
+
+    footprint = Footprint.of(model, _PARTICLES, designs=0)
+    jobs = Jobs(len(jax.tree.leaves(designs)[0]), footprint, mesh)
+    return for_each_swarm(block, jobs, model, (), designs)

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from ..model.model import Model
+from ..pytree import float_type
 from ..xla.lanes import lanes_that_vectorise
 from ..xla.platforms import default_device, default_is_cpu
 from .machine import memory_bytes
@@ -15,6 +17,7 @@ _LAST_CACHE_BYTES = 2**23
 _DEVICE_BLOCK_BYTES = 2**33
 _FULL_DEVICE = 2**13  # swarms with a particle for every thread of a large GPU
 _FEW_SWARMS = 32
+_BRIEF_WORK = 4e6  # a swarm whose steps take no more is quicker to run than to vectorise
 _LEAST_BLOCKS = 4  # in a batch whose instances drop out
 
 
@@ -35,6 +38,18 @@ class Footprint(NamedTuple):
     kept: int  # bytes of inputs and results, which all swarms hold at once
     is_brief: bool = False  # whether its whole search takes next to no time
     cpu_block: int = 0  # the most in a block on a CPU, if each fills the vectors by itself
+
+    @classmethod
+    def of(
+        cls, model: Model, particles: int, designs: int = 1, records: int = 0, work: float = 0
+    ) -> "Footprint":
+        """For a search that gives so many designs, records so many steps, and does that work."""
+        size, count, itemsize = model.space.size, model.layout.size, float_type().itemsize
+        state = itemsize * (particles * (3 * size + 6) + count)
+        kept = itemsize * designs * (3 * (2 * size + 4 * count + 4) + 12 * records)
+        # Calls, loops and large tables have a cost for each block, however little work it holds.
+        is_brief = model.functions.is_plain and not model.holds_much_data and work <= _BRIEF_WORK
+        return cls(state, 3 * state + itemsize * particles * count, kept, is_brief)
 
     def blocks(self, swarms: int, on_cpu: bool) -> tuple[int, int]:
         """The number of blocks and the swarms in each.

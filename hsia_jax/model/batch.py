@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +11,21 @@ from jax import Array, lax
 
 from ..pytree import register, static
 from ..variables.space import Box
+from ..xla.fusion import pack, pin
 from ..xla.staging import map_rows
 from .model import Model
+from .ranking import constraint_weights, tolerance_factors
+
+
+class Sample(NamedTuple):
+    """A model's values at scattered positions. The last two axes are the design and the swarm."""
+
+    position: Array
+    objective: Array
+    constraints: Array
+    terms: Array  # for each constraint, the size of the largest that it adds up
+    weights: Array  # the reciprocal of each constraint's usual size
+    tolerance: Array
 
 
 @register
@@ -31,10 +44,6 @@ class Batch:
     @property
     def box(self) -> Box:
         return Box.of(self.model.space)
-
-    @property
-    def tolerance(self) -> Array:
-        return jnp.atleast_2d(self.model.tolerance).T[:, None]
 
     def split(self) -> tuple[list[Array], Callable[[list[Array]], Model]]:
         """The leaves that differ, and a function from one swarm's share of them to its model."""
@@ -78,6 +87,18 @@ class Batch:
 
         at_once = self.model.traits.batches and len(jax.tree.leaves(arrays)[0]) > 1
         return jax.vmap(one)((own, arrays)) if at_once else map_rows(one, (own, arrays))
+
+    def sample(self, position: Array) -> "Sample":
+        """Evaluate scattered positions, whose values set the scale of each constraint."""
+        position, scalable = pin(position), self.model.traits.scalable
+        objective, *arrays = self.map(Model.with_term_sizes, position)
+        constraints, terms = (pack(rows or [position[:0]]) for rows in arrays)
+        weights = constraint_weights(constraints)
+        tolerance = jnp.broadcast_to(jnp.atleast_2d(self.model.tolerance).T[:, None], weights.shape)
+        if scalable.any():
+            factors = tolerance_factors(constraints, terms)
+            tolerance *= jnp.where(scalable[:, None, None], factors, 1)
+        return Sample(position, objective[0], constraints, terms, weights, tolerance)
 
     def without_spares(self) -> "Batch":
         own, assemble = self.split()

@@ -176,8 +176,8 @@ class Functions:
         return self.objective.kinks + self.constraints.kinks
 
     @property
-    def leads(self) -> int:
-        """How many branches of the kinks are not chosen."""
+    def switching(self) -> int:
+        """The number of switching constraints: one for each branch of a kink but the chosen one."""
         return sum((kink.branches - 1) * kink.elements for kink in self.kinks)
 
     @property

@@ -18,7 +18,7 @@ class Layout:
 
     structure: Any  # of the pair (inequalities, equalities)
     shapes: tuple[tuple[int, ...], ...]
-    leads: int = 0  # more inequalities at the end, which keep a model on one smooth piece
+    switching: int = 0  # more inequalities at the end, which keep a model on one smooth piece
 
     @classmethod
     def of(cls, inequalities: PyTree, equalities: PyTree) -> "Layout":
@@ -27,16 +27,16 @@ class Layout:
 
     @property
     def size(self) -> int:
-        return sum(map(math.prod, self.shapes)) + self.leads
+        return sum(map(math.prod, self.shapes)) + self.switching
 
     @property
     def is_equality(self) -> np.ndarray:
         inequalities = self.shapes[: self.structure.children()[0].num_leaves]
-        return (np.arange(self.size) >= sum(map(math.prod, inequalities))) & ~self.is_lead
+        return (np.arange(self.size) >= sum(map(math.prod, inequalities))) & ~self.is_switching
 
     @property
-    def is_lead(self) -> np.ndarray:
-        return np.arange(self.size) >= self.size - self.leads
+    def is_switching(self) -> np.ndarray:
+        return np.arange(self.size) >= self.size - self.switching
 
     def split(self, flat: Any) -> list[Any]:
         ends = np.cumsum([math.prod(shape) for shape in self.shapes], dtype=int)

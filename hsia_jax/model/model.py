@@ -29,6 +29,7 @@ from .ranking import excess
 
 _MOST_COMPARISONS = 2**24
 _MUCH_DATA = 4096  # numbers
+_CHEAP = 2000  # operations
 LARGEST_JACOBIAN = 100_000  # entries; beyond this, dense local steps cost more than the search
 # Operations, of any size. A chain of this many takes 2 GB to compile, and one of 729 over 24 GB.
 _MOST_KINKS = 32
@@ -39,7 +40,7 @@ class Traits:
     """What is found out about a model once, when it is traced."""
 
     precise: Functions  # for local methods, which work in float64
-    grid: np.dtype  # the precision of the search, and so of every design
+    working_dtype: np.dtype  # the precision of the search, and so of every design
     is_exact: tuple[bool, ...]  # which leaves of the tables and arguments are in `Model.exact`
     varies: tuple[bool, ...]  # which captured values are traced, not constants
     wide: tuple[str | None, ...]  # the 64-bit type of each that is in bits until it is `precise`
@@ -47,7 +48,6 @@ class Traits:
     scalable: np.ndarray  # the constraints whose tolerance was left at its default
     ignores_kinks: bool = False  # whether it has some, but too many to follow
     mode: Mode = Mode.NONE  # for the Jacobian in the real variables
-    memo: dict[Any, Any] = dataclasses.field(default_factory=dict)  # what other layers find out
 
 
 class Columns(NamedTuple):
@@ -95,7 +95,7 @@ class Model:
                 precise = Functions.of(structure.precise, structure.order, outputs)
         traits = Traits(
             precise=precise,
-            grid=float_type(),
+            working_dtype=float_type(),
             is_exact=instance.is_exact,
             varies=structure.varies,
             wide=structure.wide,
@@ -136,14 +136,11 @@ class Model:
         if self.exact is None:
             return model
         exact = from_bits(self.exact)
-        model = dataclasses.replace(model, exact=exact)
         tables = jax.tree.leaves(model.space.variables)
         entries = exact[: sum(t.size for t in itertools.compress(tables, self.traits.is_exact))]
         arguments = [_matched(argument, entries) for argument in model.arguments]
-        space = model._with_exact(range(len(tables)), True).space
-        return dataclasses.replace(model, space=space, arguments=arguments).unrounded(
-            self.needs_digits
-        )
+        model = dataclasses.replace(model, exact=exact, arguments=arguments)
+        return model.unrounded(self.needs_digits)
 
     @property
     def holds_much_data(self) -> bool:
@@ -151,20 +148,23 @@ class Model:
         return sum(map(np.size, jax.tree.leaves(self))) - copies > _MUCH_DATA
 
     @property
+    def is_cheap(self) -> bool:
+        """Whether a few more evaluations cost less than the bookkeeping around them."""
+        return self.functions.cost <= _CHEAP
+
+    @property
     def has_exact_arguments(self) -> bool:
         return any(self.traits.is_exact[len(self.traits.is_exact) - len(self.arguments) :])
 
     def unrounded(self, wanted: Array | bool) -> "Model":
         """A `precise` model whose arguments too have all their digits, if that is `wanted`."""
-        return self._with_exact(range(len(self.traits.is_exact)), wanted)
-
-    def _with_exact(self, chosen: range, wanted: Array | bool) -> "Model":
         assert self.exact is not None
         data, structure = jax.tree.flatten((self.space.variables, self.arguments))
-        end = 0
-        for i in itertools.compress(chosen, self.traits.is_exact):
+        end, tables = 0, len(data) - len(self.arguments)
+        for i in np.flatnonzero(self.traits.is_exact):
             begin, end = end, end + data[i].size
-            data[i] = jnp.where(wanted, self.exact[begin:end].reshape(data[i].shape), data[i])
+            given = self.exact[begin:end].reshape(data[i].shape)
+            data[i] = given if i < tables else jnp.where(wanted, given, data[i])
         variables, arguments = jax.tree.unflatten(structure, data)
         space = dataclasses.replace(self.space, variables=variables)
         return dataclasses.replace(self, space=space, arguments=arguments)
@@ -255,7 +255,7 @@ class Model:
         """The constraints that are computed in float32, or may be, even by the `precise` model."""
         precise = self.traits.precise
         separate, simulated = (
-            [self.traits.grid == np.float32 and (part.calls_back or not part.in_float64)]
+            [self.traits.working_dtype == np.float32 and (part.calls_back or not part.in_float64)]
             * part.count
             for part in (precise.constraints, precise.objective)
         )
@@ -281,10 +281,10 @@ def _with_kinks(model: Model) -> Model:
     space = model.space
     x = jax.eval_shape(lambda space: space.decode(space.low), shapes_of(space))
     seen = zip(space.parts(), space.structure.flatten_up_to(x), strict=True)
-    varied = [not v.whole for (_, v, _), own in seen for _ in jax.tree.leaves(own)]
+    varied = [not v.discrete for (_, v, _), own in seen for _ in jax.tree.leaves(own)]
     varied += [False] * len(model.arguments)
     functions, precise = (f.with_kinks(varied) for f in (model.functions, model.traits.precise))
-    entries = space.real_count * (model.layout.size + functions.leads + 1)
+    entries = space.real_count * (model.layout.size + functions.switching + 1)
     are_alike = [k[1:3] for k in functions.kinks] == [k[1:3] for k in precise.kinks]
     if entries > LARGEST_JACOBIAN or len(functions.kinks) > _MOST_KINKS or not are_alike:
         return model._with_traits(ignores_kinks=bool(functions.kinks))

@@ -1,7 +1,7 @@
 """One smooth piece of a model that has kinks, as in Griewank's abs-normal form.
 
-A branch is chosen for each `max`, `min` and `abs` of the real variables, and more inequalities keep
-the other branches from taking the lead. Tied branches are then active constraints like any other.
+A branch is chosen for each `max`, `min` and `abs` of the real variables, and *switching
+constraints* keep the others from overtaking it. Tied branches are then ordinary active constraints.
 """
 
 import dataclasses
@@ -22,7 +22,7 @@ from .ranking import CONSTRAINTS
 @register
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Piece(Model):
-    """A model whose constraints end with the leads of other branches over the `chosen` ones."""
+    """A model on the `chosen` branches, whose constraints end with the switching constraints."""
 
     chosen: Array  # for each element of each kink, the number of a branch
     holds: Any  # whether its values are those of the chosen branches, and not the model's own
@@ -30,9 +30,9 @@ class Piece(Model):
 
     @classmethod
     def around(cls, model: Model, chosen: Array | None = None) -> "Piece":
-        count = model.functions.leads
+        count = model.functions.switching
         fields = {field.name: getattr(model, field.name) for field in dataclasses.fields(Model)}
-        fields["layout"] = dataclasses.replace(model.layout, leads=count)
+        fields["layout"] = dataclasses.replace(model.layout, switching=count)
         fields["tolerance"] = jnp.pad(model.tolerance, (0, count))
         if chosen is None:
             chosen = jnp.zeros(sum(kink.elements for kink in model.functions.kinks), jnp.int32)
@@ -68,14 +68,14 @@ class Piece(Model):
 
     @property
     def uncertain(self) -> np.ndarray:
-        return np.pad(super().uncertain, (0, self.layout.leads))
+        return np.pad(super().uncertain, (0, self.layout.switching))
 
     def switched(self, scores: Array) -> "Piece":
         """The piece in which each kink takes the branch with the highest score, if it is positive.
 
-        `scores` has one for each constraint, and so for each lead.
+        `scores` has one for each constraint, the switching constraints included.
         """
-        rest, chosen, new = scores[len(scores) - self.layout.leads :], self.chosen, []
+        rest, chosen, new = scores[len(scores) - self.layout.switching :], self.chosen, []
         for _, branches, elements, _ in self.functions.kinks:
             own, rest = jnp.split(rest, [(branches - 1) * elements])
             old, chosen = jnp.split(chosen, [elements])

@@ -169,3 +169,8 @@ class Problem:
         assign(self, maximize=_hashable(self.maximize))
         for name in ("inequality_tolerance", "equality_tolerance"):
             assign(self, **{name: _check_tolerance(name, getattr(self, name))})
+
+
+def check_problem(problem: Any) -> None:
+    if not isinstance(problem, Problem):
+        raise TypeError(f"The first argument is {problem!r}. Pass a hsia_jax.Problem.")

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..xla.lanes import least
+from ..xla.lanes import least, total
 
 # The objective and the constraints are stacked along one axis, and so are their derivatives.
 OBJECTIVE, CONSTRAINTS = 0, slice(1, None)
@@ -57,7 +57,7 @@ def beats(new: Scored, old: Scored, epsilon: Array | None = None) -> Array:
     return (ours < theirs) | ((ours == theirs) & (new.objective < old.objective))
 
 
-def clearly_beats(new: Scored, old: Scored, gain: float, relief: float) -> Array:
+def clearly_beats(new: Scored, old: Scored, gain: Any, relief: float) -> Array:
     """Whether the objective falls by over the share `gain`, or the violation by over `relief`."""
     cheaper = new.objective < old.objective - gain * abs(old.objective)
     nearer = new.violation < old.violation * (1 - relief)
@@ -82,3 +82,23 @@ def feasible_objective(designs: Scored) -> Array:
     """The objective of each design, or infinity if it is not feasible."""
     xp: Any = designs.objective.__array_namespace__()
     return xp.where(designs.violation == 0, designs.objective, np.inf)
+
+
+def constraint_weights(values: Array) -> Array:
+    """The reciprocal of each constraint's geometric mean size over the particles.
+
+    It makes the search indifferent to units, and a few wild values cannot dominate it.
+    """
+    usable = jnp.isfinite(values) & (values != 0)
+    logs = jnp.where(usable, jnp.log(jnp.abs(values)), 0)
+    logs, count = total(jnp.stack([logs, usable.astype(values.dtype)]), axis=2)
+    mean = logs / jnp.maximum(count, 1)
+    # The limit keeps a weighted excess from underflowing to zero, which would read as feasible.
+    limit = np.log(np.finfo(values.dtype).max) / 2
+    return jnp.exp(-jnp.clip(mean, -limit, limit))[:, None]
+
+
+def tolerance_factors(values: Array, term_sizes: Array) -> Array:
+    """What scales each default tolerance: one, or for a constraint in small units, their size."""
+    small = total((jnp.abs(values) >= 1).astype(values.dtype), axis=1)[:, None] == 0
+    return jnp.where(small, jnp.minimum(1 / constraint_weights(term_sizes), 1), 1)

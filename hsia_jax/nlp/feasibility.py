@@ -2,14 +2,14 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..model.model import Model
-from ..model.ranking import CONSTRAINTS, OBJECTIVE, best_index, excess
-from ..xla.lanes import finite, peak, row_of, times
+from ..model.ranking import CONSTRAINTS, OBJECTIVE, beats, best_index, excess
+from ..xla.fusion import choose
+from ..xla.lanes import entry_of, finite, peak, times
 from ..xla.staging import map_rows
 from .jacobian import Reals, has_local_steps, jacobian_cost, values_and_jacobian
 
@@ -47,7 +47,7 @@ class Point(NamedTuple):
 
     values: Array
     jacobian: Array  # per unit of each real variable
-    noise: Array  # what rounding the real variables and their terms to the grid may change
+    noise: Array  # what rounding the real variables and their terms to the working dtype may change
     violation: Array  # the sum of what may exceed the tolerances; zero means feasible
 
     @classmethod
@@ -61,7 +61,9 @@ class Point(NamedTuple):
         jacobian = jnp.where(rigid[:, None], 0, jacobian * reals.unit[None])
         noise = jnp.where(rigid, 0, noise)
         violation = jnp.sum(limits.excess(values[CONSTRAINTS], limits.margins(noise)))
-        defined = (jnp.abs(values[OBJECTIVE]) <= np.finfo(reals.grid).max) & (violation < jnp.inf)
+        defined = (jnp.abs(values[OBJECTIVE]) <= np.finfo(reals.working_dtype).max) & (
+            violation < jnp.inf
+        )
         return cls(values, jacobian, noise, jnp.where(defined, violation, jnp.inf))
 
     @property
@@ -124,18 +126,26 @@ class Solution(NamedTuple):
 
     @classmethod
     def of(cls, position: Array, point: Point, multipliers: Array) -> "Solution":
-        """A judged point. A limit that it is far from has no price, wherever a step would go."""
+        """A judged point. A limit that it is far from has no multiplier, whatever the QP said."""
         near = point.constraints >= -(
             1e-3 * peak(point.jacobian[CONSTRAINTS]) + 4 * point.noise[CONSTRAINTS]
         )
-        priced = jnp.pad(near, (0, len(multipliers) - len(near)), constant_values=True)
-        multipliers = jnp.where(priced, multipliers, 0)
+        kept = jnp.pad(near, (0, len(multipliers) - len(near)), constant_values=True)
+        multipliers = jnp.where(kept, multipliers, 0)
         return cls(
             position, point.values, point.noise, multipliers, point.violation, jnp.array(False)
         )
 
     @classmethod
+    def scored(cls, model: Model, position: Array, objective: Any, violation: Any) -> "Solution":
+        """A design of which no more is known than where it ranks."""
+        blank = cls.blank(position, model.layout.size, model.space.real_count)
+        values = jnp.pad(jnp.full(1, objective, float), (0, model.layout.size))
+        return blank._replace(values=values, violation=jnp.full((), violation, float))
+
+    @classmethod
     def blank(cls, position: Array, constraints: int, reals: int) -> "Solution":
+        """A design that any other beats."""
         zeros = jnp.zeros(constraints + 1)
         multipliers = jnp.zeros(constraints + reals)
         return cls(
@@ -153,6 +163,16 @@ class Solution(NamedTuple):
         return self.values[..., CONSTRAINTS]
 
 
+def judged(model: Model, position: Array) -> Solution:
+    """A design as it stands, with no multipliers."""
+    point = examine(model, position, Reals.of(model, position))
+    return Solution.of(position, point, jnp.zeros(model.layout.size + model.space.real_count))
+
+
 def best_of(designs: Solution) -> Solution:
-    index = best_index(designs)
-    return jax.tree.map(lambda rows: row_of(rows, index), designs)
+    return entry_of(designs, best_index(designs))
+
+
+def no_worse_than(start: Solution, found: Solution) -> Solution:
+    """What was `found` from a start, or the start itself if that is feasible and better."""
+    return choose((start.violation == 0) & beats(start, found), start, found)

@@ -32,30 +32,30 @@ class Reals:
     low: Array
     high: Array
     unit: Array
-    grid: np.dtype = static(default=np.dtype(float))  # every value is a number of this type
+    working_dtype: np.dtype = static(default=np.dtype(float))  # every value is rounded to it
 
     @classmethod
     def of(cls, model: Model, position: Array) -> "Reals":
         space = model.space
         value, low, high = map(space.reals, (position, space.low, space.high))
         span = space.reals(space.span_at(position))
-        unit = jnp.where(space.logarithmic[~space.whole], jnp.minimum(value, span), span)
-        return cls(value, low, high, unit, model.traits.grid)
+        unit = jnp.where(space.logarithmic[~space.discrete], jnp.minimum(value, span), span)
+        return cls(value, low, high, unit, model.traits.working_dtype)
 
     @property
     def eps(self) -> float:
-        return float(np.finfo(self.grid).eps)
+        return float(np.finfo(self.working_dtype).eps)
 
     @property
     def coarse(self) -> bool:
-        """Whether the grid is coarser than the arithmetic."""
-        return self.grid != self.value.dtype
+        """Whether the values are rounded to float32, though the arithmetic is float64."""
+        return self.working_dtype != self.value.dtype
 
     def at(self, value: Array) -> "Reals":
         return dataclasses.replace(self, value=value)
 
     def legal(self, value: Array) -> Array:
-        return clip(rounded_to(self.grid, value), self.low, self.high)
+        return clip(rounded_to(self.working_dtype, value), self.low, self.high)
 
     def room(self) -> tuple[Array, Array]:
         """The least and the greatest step that stay within the bounds."""
@@ -66,10 +66,14 @@ class Reals:
         return self.legal(self.value + step * self.unit)
 
     def stencil(self, accuracy: float, central: bool = False) -> Stencil:
-        """For finite differences. Its points are on the grid if the accuracy is the grid's."""
+        """For finite differences. Its points are rounded, unless that would cost accuracy."""
         stencil = Stencil.of(self.value, self.low, self.high, self.unit, accuracy, central)
-        on_grid = accuracy >= self.eps
-        return stencil._replace(ends=rounded_to(self.grid, stencil.ends)) if on_grid else stencil
+        rounds = accuracy >= self.eps
+        return (
+            stencil._replace(ends=rounded_to(self.working_dtype, stencil.ends))
+            if rounds
+            else stencil
+        )
 
     def off_the_bounds(self) -> Array:
         """The values, a hair inside the bounds, where the slope of `x ** 0.6` is finite.

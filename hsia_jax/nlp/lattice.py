@@ -37,7 +37,7 @@ def nearby_feasible(limits: Limits, reals: Reals, point: Point, wanted: Array) -
     """Values near `reals` that meet the linearised constraints, or else those of `reals`."""
     slopes = point.jacobian[CONSTRAINTS].T / jnp.where(reals.unit > 0, reals.unit, 1)[:, None]
     gap = reals.eps * jnp.maximum(jnp.abs(reals.value), 1e-6 * reals.unit)
-    scale = point.noise[CONSTRAINTS] + limits.tolerance + np.finfo(reals.grid).tiny
+    scale = point.noise[CONSTRAINTS] + limits.tolerance + np.finfo(reals.working_dtype).tiny
     variables = jnp.arange(len(gap))
 
     def conflicts(constraints: Array) -> Array:
@@ -71,5 +71,5 @@ def nearby_feasible(limits: Limits, reals: Reals, point: Point, wanted: Array) -
 
     values = point.constraints
     first = _Lattice(jnp.zeros(()), reals.value, values, conflicts(values), jnp.full((), -1, int))
-    last = while_loop(unfinished, move, first)
+    last = while_loop(unfinished, move, first, hoists=False)
     return jnp.where(last.moves < _MOVES, last.value, reals.value)

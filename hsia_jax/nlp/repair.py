@@ -9,7 +9,7 @@ from ..model.ranking import CONSTRAINTS
 from ..xla.lanes import peak
 from ..xla.staging import while_loop
 from .jacobian import Reals, jacobian_cost, values_and_jacobian
-from .subproblem import find_direction
+from .qp import find_direction
 
 NEWTON_STEPS = 4
 

@@ -19,10 +19,10 @@ from ..model.ranking import CONSTRAINTS, OBJECTIVE, feasible_objective
 from ..xla.fusion import choose
 from ..xla.lanes import peak
 from ..xla.staging import while_loop
-from .feasibility import Limits, Point, Solution, examination_cost, examine
+from .feasibility import Limits, Point, Solution, examination_cost, examine, judged
 from .jacobian import Reals, has_local_steps
+from .qp import find_direction
 from .sqp import ITERATIONS, Goal, descend
-from .subproblem import find_direction
 
 _PATIENCE = 2  # pieces in a row without a gain
 _RUNS = 8  # all the pieces together may take so many times the iterations of one
@@ -36,27 +36,27 @@ def solve_reals(
     """Improve and judge a design, and count the evaluations."""
     reals, count = Reals.of(model, position), model.layout.size
     if not has_local_steps(model):
-        point = examine(model, position, reals)
-        judged = Solution.of(position, point, jnp.zeros(count + len(reals.value)))
-        return judged, jnp.full((), examination_cost(model), float)
+        design = judged(model, position)
+        design = design._replace(violation=jnp.where(goal.wanted, design.violation, jnp.inf))
+        return design, jnp.full((), examination_cost(model), float)
     if not (reals.coarse and model.functions.has_thresholds):
         goal = goal._replace(believed_feasible=False)
     if model.functions.kinks and not isinstance(model, Piece) and goal.descend is not False:
         best, taken = _through_pieces(Piece.around(model), position, goal, iterations)
-        best = without_leads(best, count)
+        best = without_switching(best, count)
     else:
 
         def look(trial: Reals) -> tuple[Limits, Point]:
             return Limits.of(model), examine(model, position, trial)
 
-        last = descend(look, reals, count, goal, iterations)
+        last = descend(look, reals, count, goal, iterations, not model.is_cheap)
         best, taken = last.best, last.taken + last.retreats
     best = best._replace(position=model.space.with_reals(position, best.position))
     return best, taken * examination_cost(model)
 
 
-def without_leads(design: Solution, count: int) -> Solution:
-    """A solution of a piece, as one of its model with that many constraints."""
+def without_switching(design: Solution, count: int) -> Solution:
+    """Drop the switching constraints from a solution of a piece. The model has `count` others."""
     bounds = design.multipliers[len(design.constraints) :]
     return design._replace(
         values=design.values[: count + 1],
@@ -68,18 +68,22 @@ def without_leads(design: Solution, count: int) -> Solution:
 def _examine_piece(piece: Piece, position: Array, reals: Reals) -> tuple[Limits, Point]:
     """The model's own values and verdict, with the piece's slopes.
 
-    A lead may miss by its rounding, so that SQP aims at the kink itself. Unless the piece `holds`,
-    the leads have no slopes, and so no effect.
+    A switching constraint may miss by its rounding, so that SQP aims at the kink itself. Unless the
+    piece `holds`, they have no slopes, and so no effect.
     """
-    is_lead = piece.layout.is_lead
+    is_switching = piece.layout.is_switching
     point = examine(dataclasses.replace(piece, holds=np.False_), position, reals, piece)
     limits, noise = Limits.of(piece), point.noise[CONSTRAINTS]
     rounding = 2 * noise + 1e-12 * peak(point.jacobian[CONSTRAINTS])
-    excess = jnp.where(is_lead, 0, limits.excess(point.constraints, limits.margins(point.noise)))
+    excess = jnp.where(
+        is_switching, 0, limits.excess(point.constraints, limits.margins(point.noise))
+    )
     return limits._replace(
-        tolerance=jnp.where(is_lead, rounding, limits.tolerance)
+        tolerance=jnp.where(is_switching, rounding, limits.tolerance)
     ), point._replace(
-        jacobian=jnp.where(np.append(False, is_lead)[:, None] & ~piece.holds, 0, point.jacobian),
+        jacobian=jnp.where(
+            np.append(False, is_switching)[:, None] & ~piece.holds, 0, point.jacobian
+        ),
         violation=jnp.where(point.violation < jnp.inf, jnp.sum(excess), jnp.inf),
     )
 
@@ -111,12 +115,13 @@ def _through_pieces(
             count,
             own,
             iterations,
+            not piece.is_cheap,
         )
-        new, prices = last.best, last.best.multipliers[:count]
+        new, multipliers = last.best, last.best.multipliers[:count]
         noise = new.noise[OBJECTIVE]
         gains = (new.violation < old.violation) | (new.objective < old.objective - noise)
         gains &= new.violation <= old.violation
-        presses = jnp.any(piece.layout.is_lead & (prices > 0))
+        presses = jnp.any(piece.layout.is_switching & (multipliers > 0))
         stall = jnp.where(gains | (state.turn <= 1), 0, state.stall + 1)
         settled = ~is_first & (~presses | (stall >= _PATIENCE))
         is_behind = feasible_objective(new) > goal.cutoff + _BEHIND * jnp.abs(goal.cutoff)
@@ -124,7 +129,7 @@ def _through_pieces(
         goes_on = goal.descend & ~settled & ~is_behind & (new.violation < jnp.inf)
         is_best = is_first | (new.violation <= old.violation)
         return _Pieces(
-            chosen=here.switched(jnp.where(is_first, new.constraints, prices)).chosen,
+            chosen=here.switched(jnp.where(is_first, new.constraints, multipliers)).chosen,
             best=choose(is_best, new._replace(converged=new.converged & settled), old),
             turn=state.turn + 1,
             stall=stall,
@@ -139,7 +144,7 @@ def _through_pieces(
 
 
 def on_its_piece(model: Model, design: Solution) -> tuple[Piece, Solution]:
-    """The piece that a design lies in, and the design with its leads and estimated multipliers."""
+    """The piece that a design lies in, and the design with the values and multipliers there."""
     position = design.position
     piece, reals = Piece.around(model).at(position), Reals.of(model, position)
     limits, point = _examine_piece(piece, position, reals)

@@ -4,7 +4,7 @@ The iteration first *descends* to a KKT point. Then, if rounding or the iteratio
 infeasible, it *restores* feasibility by steps that ignore the objective. The best design met on
 the way is kept, so a wrong or missing derivative wastes time and does no harm.
 
-The arithmetic is float64, but every trial lies on the search's own grid of numbers.
+The arithmetic is float64, but every trial is rounded to the working dtype, which the user will get.
 """
 
 from collections.abc import Callable
@@ -20,7 +20,7 @@ from ..xla.staging import while_loop
 from .feasibility import Limits, Point, Solution
 from .jacobian import Reals
 from .lattice import nearby_feasible
-from .subproblem import DENSE_LIMIT, bfgs_update, find_direction, identity_factor
+from .qp import DENSE_LIMIT, bfgs_update, find_direction, identity_factor
 
 ITERATIONS = 160  # of descent, unless the caller counts the work
 _FIRST_STEP = 0.3  # in units, that is, as a share of the range
@@ -119,6 +119,7 @@ def descend(
     count: int,
     goal: Goal,
     iterations: int,
+    hoists: bool,
 ) -> Iterate:
     """Run SQP on a model of that many constraints, which `look` examines."""
 
@@ -127,7 +128,7 @@ def descend(
         return next_iterate(limits, reals, goal, state, new, iterations)
 
     first = first_iterate(reals.value, count)._replace(working=jnp.asarray(goal.wanted))
-    return while_loop(lambda state: state.working, iterate, first)
+    return while_loop(lambda state: state.working, iterate, first, hoists)
 
 
 def _offsets(limits: Limits, state: Iterate, point: Point | Solution) -> Array:
@@ -188,8 +189,8 @@ def _review(limits: Limits, state: Iterate, new: Point, trial: Reals) -> Iterate
 
     # A curved constraint makes a good step look bad by its second-order miss (the Maratos
     # effect), so a step also passes if it lowers the Lagrangian and strays only a little.
-    priced_rises = jnp.where(multipliers != 0, multipliers * rise[CONSTRAINTS], 0)
-    lagrangian_rise = rise[OBJECTIVE] + jnp.sum(priced_rises)
+    weighted_rises = jnp.where(multipliers != 0, multipliers * rise[CONSTRAINTS], 0)
+    lagrangian_rise = rise[OBJECTIVE] + jnp.sum(weighted_rises)
     length = peak(jnp.where(trial.unit > 0, (state.trial - state.value) / trial.unit, 0))
     steepness = peak(new.jacobian[CONSTRAINTS])
     stray = peak(jnp.where(steepness > 0, misses / steepness, 0))

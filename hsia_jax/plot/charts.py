@@ -1,6 +1,6 @@
 """Charts of what a result holds."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -8,9 +8,9 @@ from jax.typing import ArrayLike
 from matplotlib.axes import Axes
 
 from .. import Result
+from ..results.fields import ResultFields
 from ..results.margins import margins, tightest_first
-from .style import BLUE, GREY, ORANGE, PLAIN, RED, axes_for, legend_beside, require_one
-from .switches import same_choices
+from .style import BLUE, GREY, ORANGE, PLAIN, RED, axes_for, legend_beside, listed, require_one
 
 _MOST_BARS = 30
 _SHARES = (-1, -0.1, -0.01, 0, 0.01, 0.1, 1)
@@ -106,7 +106,7 @@ def sweep(
     values = values[order]
     results = jax.tree.map(lambda leaf: np.asarray(leaf)[order], results)
     feasible = np.asarray(results.feasible)
-    stretches = same_choices(results, feasible)
+    stretches = _same_choices(results, feasible)
     for stretch in stretches:  # the line breaks at each switch, because the optimum may jump there
         rows = slice(stretch.first, stretch.last + 1)
         objective = np.where(feasible, results.objective, np.nan)[rows]
@@ -138,3 +138,33 @@ def sweep(
     ax.set_xlabel(name, **PLAIN)
     ax.set_ylabel("best objective")
     return ax
+
+
+class _Stretch(NamedTuple):
+    first: int
+    last: int
+    words: str  # its values of the variables that change, led by those that just did
+
+
+def _same_choices(designs: ResultFields, wanted: np.ndarray) -> list[_Stretch]:
+    """The runs of `wanted` designs that share all the discrete values that they use."""
+    labels, rows = designs._labels, np.flatnonzero(wanted)
+    if not len(rows):
+        return []
+    columns = zip(
+        labels.variable_columns(designs.x, designs._position), labels.discrete, strict=True
+    )
+    discrete = [column for column, is_discrete in columns if is_discrete]
+    choices = np.asarray(designs._position)[rows][:, labels.discrete]
+    used = ~np.asarray(designs._unused)[rows][:, labels.discrete]
+    switched = (choices[1:] != choices[:-1]) & used[1:] & used[:-1]
+    starts = [0, *(np.flatnonzero(switched.any(1)) + 1)]
+    changed = switched | (used[1:] & ~used[:-1])
+    varies = changed.any(0) | ~changed.any()
+    changed = np.vstack([varies, changed])
+    stretches = []
+    for start, end in zip(starts, [*starts[1:], len(rows)], strict=True):
+        shown = [i for i in np.argsort(~changed[start], stable=True) if varies[i] & used[start, i]]
+        words = listed([(discrete[i][0], discrete[i][1][rows[start]]) for i in shown], 3)
+        stretches.append(_Stretch(rows[start], rows[end - 1], words))
+    return stretches

@@ -56,7 +56,7 @@ class _Axis:
         if low == high:
             raise ValueError(f"Variable {name!r} has one value only. Choose another to draw.")
         grid = (np.geomspace if self.log else np.linspace)(low, high, _CELLS)
-        self.grid = np.unique(np.rint(grid)) if self.variable.whole else grid
+        self.grid = np.unique(np.rint(grid)) if self.variable.discrete else grid
 
     def shown(self, coordinates: Any) -> np.ndarray:
         if isinstance(self.variable, Discrete):
@@ -163,7 +163,7 @@ def _draw_designs(ax: Axes, across: _Axis, up: _Axis, result: Result, state: Sta
 
     best = np.asarray(result._position)
     dots = np.asarray(result.swarms._position if state is None else state.position[0])
-    reach = np.where(result._labels.whole, 0, _SAME_SLICE * np.asarray(result._span))
+    reach = np.where(result._labels.discrete, 0, _SAME_SLICE * np.asarray(result._span))
     reach[[across.index, up.index]] = np.inf
     inside = np.all(np.abs(dots - best) <= reach, 1)
     mark(dots[inside], s=14, color=BLUE, label="swarms' bests" if state is None else "particles")

@@ -61,11 +61,11 @@ def _choices(designs: FrontDesign) -> list[tuple[list[str], np.ndarray]]:
     """
     labels, found = designs._labels, []
     columns = labels.variable_columns(designs.x, designs._position)
-    for (name, values), coordinates, whole in zip(
-        columns, designs._position.T, labels.whole, strict=True
+    for (name, values), coordinates, is_discrete in zip(
+        columns, designs._position.T, labels.discrete, strict=True
     ):
         _, firsts, places = np.unique(coordinates, return_index=True, return_inverse=True)
-        if whole and len(firsts) > 1:
+        if is_discrete and len(firsts) > 1:
             runs = np.array_split(firsts, min(len(firsts), len(COLOURS)))
             entries = [
                 listed([(name, values[run[0]])], 1) + f" to {values[run[-1]]}" * (len(run) > 1)

@@ -3,7 +3,7 @@
 import dataclasses
 from typing import NamedTuple
 
-from jax import Array
+from jax import Array, lax
 
 from ..pytree import STATIC, PyTree
 from .labels import Labels
@@ -66,3 +66,18 @@ class ResultFields(DesignFields):
     _weights: Array  # the reciprocal of the size of each constraint's terms
     _broken: Array
     _active: Array
+
+
+class Info(NamedTuple):
+    """What one step did, for each swarm."""
+
+    best: Array  # the best feasible objective so far; the worst infinity before there is one
+    feasible_share: Array  # of the particles
+    discarded_share: Array  # of the moves drawn in this step
+    evaluations: Array  # so far
+
+    def with_step(self, step: Array, now: "Info", axis: int) -> "Info":
+        """Write one step into records that have all the steps along that axis."""
+        return Info(
+            *(lax.dynamic_update_index_in_dim(*x, step, axis) for x in zip(self, now, strict=True))
+        )

@@ -19,7 +19,7 @@ class _Entry(NamedTuple):
     name: str
     shape: tuple[int, ...]
     counted: bool  # shown as an integer
-    whole: bool
+    discrete: bool
     labels: tuple[tuple[type, Hashable], ...] | None
     text: tuple[tuple[Any, tuple[str, ...]], ...]  # the text columns of its table
 
@@ -30,6 +30,7 @@ class Labels:
     entries: tuple[_Entry, ...]
     layout: Layout
     maximize: bool
+    search: str = "swarms"
     quorum: int = 0  # swarms that must agree for a default search to end before its work does
     harder: tuple[int, int] | None = None  # the `swarms` and `steps` to advise if they do not
     are_alternatives: bool = False  # whether the first axis holds those of one instance
@@ -45,7 +46,7 @@ class Labels:
                 name,
                 v.shape,
                 isinstance(v, Integer | Binary | Arrangement),
-                v.whole,
+                v.discrete,
                 tuple(zip(v.label_types, v.labels, strict=True)) if isinstance(v, Choice) else None,
                 v.text if isinstance(v, Choice) else (),
             )
@@ -54,8 +55,8 @@ class Labels:
         return cls(space.structure, entries, layout, maximize)
 
     @property
-    def whole(self) -> np.ndarray:
-        return np.concatenate([np.full(e.shape, e.whole).ravel() for e in self.entries])
+    def discrete(self) -> np.ndarray:
+        return np.concatenate([np.full(e.shape, e.discrete).ravel() for e in self.entries])
 
     def shown(self, x: PyTree, position: Any) -> list[np.ndarray]:
         """Each variable's values for display: integers as such, and labels for a `Choice`."""

@@ -152,7 +152,8 @@ def single_report(result: ResultFields, swarms: int) -> str:
     goal = "maximum" if labels.maximize else "minimum"
     heading = (
         f"{status.name.lower()}: {goal if is_answer else 'objective'} "
-        f"{_cell(np.asarray(result.objective))} after {int(result.evaluations):,} evaluations"
+        f"{_cell(np.asarray(result.objective))} after {int(result.evaluations):,} evaluations, "
+        f"by {labels.search}"
     )
     if status is not Status.SUCCESS or result.exhaustive:
         heading += "\n" + _filled(export.message(result))
@@ -175,6 +176,7 @@ def batch_report(result: ResultFields) -> str:
         heading += f", objective from {_cell(objective.min())} to {_cell(objective.max())}"
     if endless := np.sum(result.status == Status.UNBOUNDED.value):
         heading += f", {endless:,} unbounded"
+    heading += f", by {result._labels.search}"
     sides = np.asarray(result._side) * (feasible[..., None] & ~np.asarray(result._unused))
     return f"{heading}\n\n{table_of(export.design_columns(result, {}))}{on_bounds(result, sides)}"
 

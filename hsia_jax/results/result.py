@@ -86,7 +86,7 @@ class Result(ResultFields):
         )
         left = left[swarms.feasible[left]]
         chosen: list[int] = []
-        resolution = np.where(self._labels.whole, 0, _SAME_DESIGN * np.asarray(self._span))
+        resolution = np.where(self._labels.discrete, 0, _SAME_DESIGN * np.asarray(self._span))
         while len(left) and len(chosen) < k:
             chosen.append(left[0])
             distance = np.abs(swarms._position[left] - swarms._position[left[0]])

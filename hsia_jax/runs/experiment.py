@@ -1,7 +1,6 @@
 """Many seeded runs, and the statistics that a paper reports of them."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax
@@ -12,17 +11,16 @@ from jax import Array
 from jax.sharding import Mesh
 
 from ..checkpoints.identity import describe_search, versions
-from ..execution.threads import call_at_once, cut, join
 from ..model.instance import Instance
 from ..model.problem import Problem
-from ..model.rounding import checked_instance
+from ..plan.options import Options
+from ..plan.planner import budget_of
 from ..pytree import PyTree, check_size
 from ..results.report import table
 from ..results.result import Result
-from ..solver.options import Options, completed
-from ..solver.solve import solve_with
+from ..solver.solve import prepare, search_and_finish
 from ..swarm.method import Method
-from ..swarm.random import check_key
+from ..variables.random import check_key
 from ..xla.platforms import default_device
 from ..xla.reuse.programs import BoundedJit
 
@@ -110,45 +108,30 @@ def experiment(
     """
     options = Options.of(problem, method, swarms, steps, start, target is not None, mesh)
     keys = jax.random.split(check_key(key), check_size("runs", runs))
-    instance = checked_instance(problem, args)
-    model, filled = completed.eval_shape(instance, options)
-    options = options.with_budget(**filled.budget)
-    options.footprint(model).check(runs * options.swarms)
-    sign = -1 if problem.maximize else 1
-    threshold = None if target is None else sign * target + atol + rtol * abs(target)
-    results, reached = _solve_in_threads(instance, keys, options, threshold)
+    results = jax.vmap(lambda key: search_and_finish(problem, key, args, options))(keys)
+    plan = prepare.eval_shape(Instance.of(problem, args), key, options).plan
     record = describe_search(problem, key, args, dataclasses.replace(options, history=False))
-    if options.rounds:
-        record["settings"]["rounds"] = [round_.steps for round_ in options.rounds]
-    record["settings"]["exhaustive"] = bool(options.scan_lanes)
+    budget = budget_of(plan)
+    record["settings"] |= {name: budget[name] for name in budget.keys() & record["settings"].keys()}
+    if len(plan.rounds) > 1:
+        record["settings"]["rounds"] = [round_.steps for round_ in plan.rounds]
+    record["settings"]["exhaustive"] = plan.algorithm.is_exact
     record |= {"runs": runs, "target": target, "rtol": rtol, "atol": atol}
     record |= {"versions": versions(), "device": default_device().device_kind}
-    if threshold is None:
+    if target is None:
         return Experiment(results, keys, None, None, record)
+    sign = -1 if problem.maximize else 1
+    threshold = sign * target + atol + rtol * abs(target)
+    reached, results = _spent_until(results, threshold), dataclasses.replace(results, history=None)
     success = np.asarray(results.feasible) & (
         sign * np.asarray(results.objective, float) <= threshold
     )
     return Experiment(results, keys, success, np.where(success, reached, np.nan), record)
 
 
-def _solve_in_threads(
-    instance: Instance, keys: Array, options: Options, threshold: float | None
-) -> tuple[Result, Array]:
-    if (threads := options.threads(len(keys))) == 1:
-        return _solve_all(instance, keys, options, threshold)
-    calls = [(instance, part, options, threshold) for part in cut(keys, threads)]
-    return join(call_at_once(_solve_all, calls), len(keys))
-
-
 @BoundedJit
-@functools.partial(jax.vmap, in_axes=(None, 0, None, None))
-def _solve_all(
-    instance: Instance, key: PRNGKey, options: Options, threshold: Array | None
-) -> tuple[Result, Array]:
-    """Each key's result, and its evaluations until a step met `threshold`, or else in all."""
-    result = solve_with(instance, key, options)
-    if result.history is None or threshold is None:
-        return result, result.evaluations
-    met = (-1 if instance.maximize else 1) * result.history.best <= threshold
-    spent = jnp.min(jnp.where(met, result.history.evaluations, result.evaluations))
-    return dataclasses.replace(result, history=None), spent
+def _spent_until(results: Result, threshold: Array) -> Array:
+    """Each run's evaluations until a step's minimised objective met `threshold`, or else in all."""
+    assert results.history
+    met = (-1 if results._labels.maximize else 1) * results.history.best <= threshold
+    return jnp.min(jnp.where(met, results.history.evaluations, results.evaluations[:, None]), 1)

@@ -5,23 +5,24 @@ from typing import Any
 
 import jax
 import numpy as np
-from chex import PRNGKey
 from jax import Array, lax
 
 from ..checkpoints.file import Checkpoint, named
-from ..model.instance import Instance
 from ..model.model import Model
-from ..solver.options import Options
-from ..solver.state import State, begin
+from ..plan.options import Options
+from ..plan.plan import Plan
+from ..plan.planner import budget_of, plan_with
+from ..solver.driver import Pause, Task, begin
 from ..xla.reuse.programs import BoundedJit
-from .stopping import Stop
+from .progress import Stop
+
+_STATE_NAMES = {"enumeration": "scan", "swarms": "swarm"}
 
 
 @BoundedJit
-def _sample(instance: Instance) -> tuple[Array, Array]:
-    """A fingerprint of the model (its values at fixed, arbitrary designs) and its tolerances."""
-    model = Model.of(instance)
-    return lax.map(model.values, model.space.sample()), model.tolerance
+def _sample(model: Model) -> Array:
+    """A fingerprint of the model: its values at fixed, arbitrary designs."""
+    return lax.map(model.values, model.space.sample())
 
 
 def _agree(stored: np.ndarray, sample: np.ndarray) -> bool:
@@ -36,32 +37,28 @@ def _agree(stored: np.ndarray, sample: np.ndarray) -> bool:
     return np.allclose(stored, sample, 0, np.where(is_noise, 2 * rounding, allowed), equal_nan=True)
 
 
+def _contents(plan: Plan, pause: Pause) -> dict[str, Any]:
+    contents = {
+        "step": pause.step,
+        _STATE_NAMES[plan.search]: pause.state,
+        "history": pause.history,
+    }
+    return contents | ({"round": pause.round, "kept": pause.kept} if pause.kept else {})
+
+
 class RunCheckpoint:
     def __init__(
-        self,
-        path: str | os.PathLike[str],
-        instance: Instance,
-        key: PRNGKey,
-        identity: dict[str, Any],
-        options: Options,
+        self, path: str | os.PathLike[str], identity: dict[str, Any], model: Model
     ) -> None:
         self.file = Checkpoint(path, "run", identity)
-        self.instance = instance
-        self.key = key
-        self.options = options
-        self.sample, self.tolerance = jax.device_get(_sample(instance))
+        self.sample = jax.device_get(_sample(model))
 
-    @staticmethod
-    def _contents(state: State) -> dict[str, Any]:
-        name = "scan" if state._options.scan_lanes else "swarm"
-        contents = {"step": state.step, name: state._swarm, "history": state._history}
-        return contents | ({"round": state._round, "kept": state._kept} if state._kept else {})
-
-    def save(self, state: State, stop: Stop) -> None:
+    def save(self, plan: Plan, pause: Pause, stop: Stop) -> None:
         extras = {"sample": self.sample, "record": np.array(stop.record, float)}
-        self.file.save(named(self._contents(state)) | extras, state._options.budget)
+        self.file.save(named(_contents(plan, pause)) | extras, budget_of(plan))
 
-    def load(self, stop: Stop) -> State | None:
+    def load(self, task: Task, options: Options, stop: Stop) -> tuple[Task, Pause] | None:
+        """The task with the plan that wrote the file, and where it was."""
         if (stored := self.file.load()) is None:
             return None
         arrays, budget = stored
@@ -69,11 +66,11 @@ class RunCheckpoint:
             raise self.file.refusal(
                 "belongs to another objective or other constraints", "Undo the change"
             )
-        # The stored budget holds, because the default may differ between releases.
-        options = self.options.with_budget(**budget)
-        like = self._contents(begin.eval_shape(self.instance, self.key, options))
+        plan = jax.eval_shape(lambda model: plan_with(model, options, budget), task.model)
+        task = task._replace(plan=plan)
+        like = _contents(plan, begin.eval_shape(task))
         if "swarm" in like:  # in format version 1, each had the problem's own tolerances
-            tolerance = np.broadcast_to(self.tolerance, like["swarm"].tolerance.shape)
+            tolerance = np.broadcast_to(task.model.tolerance, like["swarm"].tolerance.shape)
             arrays = {"swarm.tolerance": tolerance} | arrays
         if "kept" in like and (rows := arrays.get("kept.rows")) is not None:
             # Format version 2 has no column for the objective's remainder.
@@ -81,6 +78,6 @@ class RunCheckpoint:
             arrays = arrays | {"kept.rows": np.insert(rows, -1, 0, -1) if missing else rows}
         contents = self.file.restore(like | {"record": np.zeros(3)}, arrays)
         stop.record = tuple(contents["record"].tolist())
-        rounds = (contents.get("round", np.int32(0)), contents.get("kept"))
-        swarm = contents["scan" if options.scan_lanes else "swarm"]
-        return State(contents["step"], swarm, contents["history"], options, *rounds)
+        state, history = contents[_STATE_NAMES[plan.search]], contents["history"]
+        number = contents.get("round", np.int32(0))
+        return task, Pause(contents["step"], number, state, history, contents.get("kept"))

@@ -15,18 +15,18 @@ from jax.sharding import Mesh
 from ..checkpoints.identity import describe_search
 from ..model.problem import Problem
 from ..model.rounding import checked_instance
+from ..plan.options import Options
 from ..pytree import PyTree, check_size
 from ..results.result import Result
 from ..results.status import Status
-from ..solver.options import Options
-from ..solver.state import begin
+from ..solver.driver import begin
+from ..solver.solve import prepare
 from ..swarm.method import Method
-from ..swarm.random import check_key
+from ..variables.random import check_key
 from ..xla.tracers import is_traced
 from .chunks import ChunkedSearch
-from .progress import Bar, Progress
+from .progress import CHECK_EVERY, Bar, Progress, Stop
 from .resume import RunCheckpoint
-from .stopping import CHECK_EVERY, Stop
 
 
 def run(
@@ -73,18 +73,19 @@ def run(
     instance = checked_instance(problem, args)
 
     with Bar(progress) as bar:
-        file = None
+        task, file = prepare(instance, key, options), None
         if checkpoint is not None:
             identity = describe_search(problem, key, args, options)
-            file = RunCheckpoint(checkpoint, instance, key, identity, options)
-        stored = file.load(stop) if file else None
-        search = ChunkedSearch(instance, key, stored or begin(instance, key, options), began)
-        if search.state._options.scan_lanes:
-            stop.stagnation = None  # a scan has no better hope at its start than at its end
+            file = RunCheckpoint(checkpoint, identity, task.model)
+        stored = file.load(task, options, stop) if file else None
+        task, pause = stored or (task, begin(task))
+        search = ChunkedSearch(task, pause, options.threads(), began)
+        if task.plan.algorithm.is_exact:
+            stop.stagnation = None  # it has no better hope at its start than at its end
 
         def save() -> None:
             if file:
-                file.save(search.state, stop)
+                file.save(task.plan, search.pause, stop)
 
         try:
             if stored is None:

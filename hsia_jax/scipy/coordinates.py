@@ -25,15 +25,15 @@ class Coordinates:
             raise ValueError(
                 f"`integrality` must have one value for each of {len(pairs)} variables."
             )
-        self.whole = np.broadcast_to(np.asarray(integrality, bool), len(pairs))
+        self.discrete = np.broadcast_to(np.asarray(integrality, bool), len(pairs))
         each: list[Any] = [
-            (Integer if w else Real)(*p) for w, p in zip(self.whole, pairs, strict=True)
+            (Integer if w else Real)(*p) for w, p in zip(self.discrete, pairs, strict=True)
         ]
         check_variables(each)
         self.low, self.high = np.array([variable.bounds() for variable in each], float).T
 
-        vast = np.array([getattr(variable, "_vast", False) for variable in each])
-        groups = [(Real, ~self.whole & ~vast), (Real, vast), (Integer, self.whole)]
+        unbounded = np.array([getattr(variable, "_vast", False) for variable in each])
+        groups = [(Real, ~self.discrete & ~unbounded), (Real, unbounded), (Integer, self.discrete)]
         self.variables: list[Variable] = []
         self.places = np.zeros(len(each), int)  # of the elements of `x` among the coordinates
         self.size = 0
@@ -55,4 +55,4 @@ class Coordinates:
         return positions
 
     def legal(self, points: np.ndarray) -> np.ndarray:
-        return np.clip(np.where(self.whole, np.rint(points), points), self.low, self.high)
+        return np.clip(np.where(self.discrete, np.rint(points), points), self.low, self.high)

@@ -157,7 +157,7 @@ def _polish_with(
     polish: Callable[..., Any], search: Search, result: OptimizeResult, constraints: Any
 ) -> None:
     space = search.coordinates
-    low, high = (np.where(space.whole, result.x, bound) for bound in (space.low, space.high))
+    low, high = (np.where(space.discrete, result.x, bound) for bound in (space.low, space.high))
     found = polish(
         lambda x: search.functions.objective(x[None])[0],
         result.x.copy(),

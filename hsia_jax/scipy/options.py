@@ -70,7 +70,7 @@ def start_from(x0: Any, coordinates: Coordinates) -> np.ndarray:
     x0 = np.asarray(x0, float)
     if x0.shape != coordinates.low.shape:
         raise ValueError(f"`x0` has shape {x0.shape}. Give one value for each variable.")
-    rim = coordinates.whole / 2
+    rim = coordinates.discrete / 2
     if not np.all((coordinates.low - rim <= x0) & (x0 <= coordinates.high + rim)):
         raise ValueError("Some entries in `x0` lie outside the bounds. Move them, or the bounds.")
     return coordinates.legal(x0)

@@ -111,7 +111,7 @@ class Search:
     def has_gathered(self) -> bool:
         """Whether it is all at one point. Values near zero never agree to a relative tolerance."""
         bests, space = self.host.personal_bests(), self.host.space
-        least = _SAME_POINT**0.5 * np.where(space.vast, 1, space.high - space.low)
+        least = _SAME_POINT**0.5 * np.where(space.unbounded, 1, space.high - space.low)
         near = np.ptp(bests.position, 1) <= _SAME_POINT * (np.abs(bests.position[:, 0]) + least)
         return bool(near.all() and not bests.violation.any())
 

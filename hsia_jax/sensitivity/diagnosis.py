@@ -56,14 +56,16 @@ def diagnose(model: Model, design: Solution, polished: bool) -> Diagnosis:
     multipliers = jnp.where(usable, finite(estimates + correction), estimates)
 
     reach = accuracy_of(model) * times(jnp.abs(kkt.jacobian[CONSTRAINTS]), jnp.abs(kkt.reals.value))
-    reach = jnp.where(model.layout.is_lead & ~active.constraints, 0, reach)  # a near tie is no tie
+    reach = jnp.where(
+        model.layout.is_switching & ~active.constraints, 0, reach
+    )  # a near tie is no tie
     touching = is_equality | (
         design.constraints >= -(model.tolerance + 4 * design.noise[CONSTRAINTS] + reach)
     )
     complementary = jnp.all(is_equality | ~active.constraints | (touching & (multipliers >= 0)))
     differentiable = feasible & complementary & _is_stationary(kkt, multipliers, correction)
     # A design may be the best of its piece, and not of the pieces beyond the kinks that it is on.
-    differentiable &= design.converged | ~jnp.any(model.layout.is_lead & active.constraints)
+    differentiable &= design.converged | ~jnp.any(model.layout.is_switching & active.constraints)
     if data:
         differentiable &= _moves_smoothly(kkt, touching, design.noise[CONSTRAINTS])
     multipliers = jnp.where(is_equality, multipliers, jnp.maximum(multipliers, 0))
@@ -73,13 +75,13 @@ def diagnose(model: Model, design: Solution, polished: bool) -> Diagnosis:
 def _active_set(model: Model, design: Solution) -> tuple[ActiveSet, Array]:
     """The limits that hold a design, and SQP's estimates of the constraints' multipliers."""
     reals = Reals.of(model, design.position)
-    estimates, pressure = jnp.split(finite(design.multipliers), [model.layout.size])
+    estimates, of_bounds = jnp.split(finite(design.multipliers), [model.layout.size])
     at_low = reals.value - reals.low <= _NEAR * reals.unit
     at_high = reals.high - reals.value <= _NEAR * reals.unit
-    side = jnp.where(at_high & (pressure > 0), 1.0, jnp.where(at_low & (pressure < 0), -1.0, 0.0))
+    side = jnp.where(at_high & (of_bounds > 0), 1.0, jnp.where(at_low & (of_bounds < 0), -1.0, 0.0))
     side = jnp.where((reals.unit == 0) & (side == 0), -1.0, side)
-    held = model.layout.is_equality | (estimates > 0)
-    return ActiveSet(held, side), jnp.where(held & (design.violation == 0), estimates, 0)
+    is_active = model.layout.is_equality | (estimates > 0)
+    return ActiveSet(is_active, side), jnp.where(is_active & (design.violation == 0), estimates, 0)
 
 
 def _data_leaves(model: Model) -> list[int]:
@@ -93,14 +95,14 @@ def _data_leaves(model: Model) -> list[int]:
 
 
 def _is_stationary(kkt: Sensitivity, multipliers: Array, correction: Array) -> Array:
-    """Whether what is left of the Lagrangian's gradient is small beside the forces in it."""
+    """Whether what is left of the Lagrangian's gradient is small beside the terms in it."""
     reals = kkt.reals
     free = kkt.active.side == 0
     normals = kkt.jacobian[CONSTRAINTS].T
     residual = kkt.gradient + times(normals, correction)
-    forces = jnp.abs(kkt.jacobian[OBJECTIVE]) + times(jnp.abs(normals), jnp.abs(multipliers))
-    forces += times(jnp.abs(kkt.hessian), jnp.abs(reals.value) + _NEAR * reals.unit)
-    bearable = accuracy_of(kkt.model) * peak(jnp.where(free, forces * reals.unit, 0))
+    terms = jnp.abs(kkt.jacobian[OBJECTIVE]) + times(jnp.abs(normals), jnp.abs(multipliers))
+    terms += times(jnp.abs(kkt.hessian), jnp.abs(reals.value) + _NEAR * reals.unit)
+    bearable = accuracy_of(kkt.model) * peak(jnp.where(free, terms * reals.unit, 0))
     return peak(jnp.where(free, residual * reals.unit, 0)) <= bearable
 
 
@@ -113,7 +115,7 @@ def _moves_smoothly(kkt: Sensitivity, touching: Array, noise: Array) -> Array:
     drift = accuracy * times(jnp.abs(kkt.jacobian[CONSTRAINTS]), jnp.abs(change.reals) + hair)
     drift = drift + 100 * noise + 1e-3 * kkt.model.tolerance
     # Branches that tie by algebra, as the real parts of conjugate roots do, differ by rounding.
-    drift += jnp.where(kkt.model.layout.is_lead, 1e-12 * peak(jnp.abs(change.values)), 0)
+    drift += jnp.where(kkt.model.layout.is_switching, 1e-12 * peak(jnp.abs(change.values)), 0)
     keeps_limits = jnp.all(~touching | (jnp.abs(change.values[CONSTRAINTS]) <= drift))
     on_bound = jnp.minimum(reals.value - reals.low, reals.high - reals.value) <= hair
     keeps_bounds = jnp.all(~on_bound | (jnp.abs(change.reals) <= hair))

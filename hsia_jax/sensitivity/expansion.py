@@ -103,7 +103,7 @@ def expand(
                 return Expansion(*exactly(inner, outer, z), 2 * (size + 2))
     functions = model.functions
     precise = functions.objective.in_float64 and not functions.calls_back
-    accuracy = np.finfo(float if precise and not model.uncertain.any() else reals.grid).eps
+    accuracy = np.finfo(float if precise and not model.uncertain.any() else reals.working_dtype).eps
     found = _by_differences(mode.jacobian(values), weights, reals.at(z[:-1]), float(accuracy))
     return Expansion(*found, (2 * size + 1) * sweeps)
 

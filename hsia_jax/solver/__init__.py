@@ -1,1 +1,1 @@
-"""`solve`, its pieces, the order of polish, and the derivative rule."""
+"""`solve` and its pieces: following a plan, assembling the result, and its derivative."""

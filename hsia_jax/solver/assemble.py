@@ -2,69 +2,49 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.sharding import Mesh
 
-from ..execution.blocks import Jobs, for_each_swarm
-from ..execution.designs import map_designs
-from ..model.batch import Batch
+from ..execution.designs import for_each_design
 from ..model.model import Model
 from ..model.piece import Piece
-from ..model.ranking import CONSTRAINTS, OBJECTIVE, beats, best_index
-from ..nlp.feasibility import Limits, Solution, best_of
+from ..model.ranking import CONSTRAINTS, OBJECTIVE, best_index
+from ..nlp.feasibility import Limits, Solution, best_of, no_worse_than
+from ..nlp.incumbents import Incumbents, agreeing
 from ..nlp.solve import on_its_piece, solve_reals
 from ..nlp.sqp import Goal
-from ..results.fields import RUNAWAY, History, Multipliers
+from ..nlp.unused import has_candidates, unused_elements
+from ..plan.plan import Plan
+from ..results.fields import RUNAWAY, History, Info, Multipliers
 from ..results.labels import Labels
 from ..results.result import Designs, Result
 from ..results.status import Status
 from ..sensitivity.diagnosis import diagnose
 from ..sensitivity.response import ActiveSet, Change
-from ..swarm.state import Info
 from ..variables.ranges import NO_BOUND
 from ..xla.analysis.terms import Look
-from ..xla.fusion import choose
-from ..xla.lanes import row_of
+from ..xla.lanes import entry_of, first_of
 from ..xla.staging import fori_loop, traced_once
 from .derivative import graft, only_if, outputs_with_derivative, with_derivative
-from .finals import Finals, agreeing
-from .options import Options
-from .unused import has_candidates, unused_elements
+from .driver import Found, Task
 
 _ASTRAY = 1e13
-
-
-def for_each_design(
-    function: Callable[..., Any], model: Model, options: Options, designs: Any
-) -> Any:
-    def block(batch: Batch, shared: Any, designs: Any, index: Array) -> Any:
-        return map_designs(batch, function, designs)
-
-    count = len(jax.tree.leaves(designs)[0])
-    jobs = Jobs(count, options.design_footprint(model), options.mesh)
-    return for_each_swarm(block, jobs, model, (), designs)
-
-
-def _no_worse_than(start: Solution, best: Solution) -> Solution:
-    """The better of the two. Polish may give up a gain from a tolerance, but not the caller's."""
-    wins = (start.violation == 0) & beats(start, best)
-    return choose(wins, start, best)
 
 
 def _runaways(model: Model, best: Solution) -> Array:
     """The variables with no natural bound that took the objective as far as numbers go."""
     space, size = model.space, jnp.abs(best.position)
-    if not space.vast.any():
+    if not space.unbounded.any():
         return jnp.zeros(space.size, bool)
     bound = jnp.abs(jnp.where(best.position > 0, space.high, space.low))
-    is_open = space.vast & (bound >= NO_BOUND)
+    is_open = space.unbounded & (bound >= NO_BOUND)
     pressure = space.with_reals(0 * size, best.multipliers[model.layout.size :])
-    overflows = best.objective < -(float(np.finfo(model.traits.grid).max) ** 0.9)
+    overflows = best.objective < -(float(np.finfo(model.traits.working_dtype).max) ** 0.9)
 
     def halve(variable: Array, drives: Array) -> Array:
         """An objective may overflow long before a bound. What drives it there undoes that."""
@@ -81,7 +61,7 @@ def verdict(model: Model, best: Solution) -> tuple[Array, Array]:
     runaways = _runaways(model, best)
     blurred = Limits.of(model).hold_up_to(best.constraints, best.noise)
     # The rounding of a variable that has strayed far would excuse any miss.
-    blurred &= ~jnp.any(model.space.vast & (jnp.abs(best.position) >= _ASTRAY))
+    blurred &= ~jnp.any(model.space.unbounded & (jnp.abs(best.position) >= _ASTRAY))
     conditions = {
         Status.INVALID_BOUNDS: ~model.space.valid,
         Status.UNBOUNDED: (best.violation == 0) & jnp.any(runaways),
@@ -89,17 +69,13 @@ def verdict(model: Model, best: Solution) -> tuple[Array, Array]:
         Status.UNDEFINED: best.violation == jnp.inf,
         Status.ROUNDING: blurred,
     }
-    status = jnp.int32(Status.INFEASIBLE)
-    for code, condition in reversed(conditions.items()):
-        status = jnp.where(condition, jnp.int32(code), status)
-    return status, runaways
+    codes = [np.int32(code) for code in (*conditions, Status.INFEASIBLE)]
+    return first_of([*conditions.values()], codes), runaways
 
 
-def _history(model: Model, info: Info, options: Options) -> History:
+def _history(model: Model, info: Info, plan: Plan) -> History:
     """One history from the swarms' records, which have the shape `(swarms, steps)`."""
-    if options.scan_lanes:  # its records are copies, whose mean would only add rounding
-        info = info._replace(feasible_share=info.feasible_share[:1])
-    if options.rounds:
+    if len(plan.rounds) > 1:
         info = info._replace(best=(lax.cummax if model.maximize else lax.cummin)(info.best, 1))
     return History(
         best=(jnp.max if model.maximize else jnp.min)(info.best, 0),
@@ -132,14 +108,15 @@ def _own_weights(model: Model, position: Array, usual: Array) -> Array:
 
 @traced_once
 def _review(
-    model: Model, found: tuple[Solution | None, Finals], polished: bool
+    model: Model, found: tuple[Solution | None, Incumbents], polished: bool
 ) -> tuple[Any, ActiveSet, Change, dict[str, Any], dict[str, Any]]:
     """All that the result says about the best design: of any starts, and then of the swarms."""
-    starts, finals = found
-    swarms = finals.solution(model)
-    winner = Finals(row_of(finals.rows, best_index(swarms)))
+    starts, incumbents = found
+    swarms = incumbents.solution(model)
+    winner = entry_of(incumbents, best_index(swarms))
     best, scales = winner.solution(model), winner.scales(model)
-    best = _no_worse_than(best_of(starts), best) if starts else best
+    # Polish may give up a gain from a tolerance, but not one that the caller's start had.
+    best = no_worse_than(best_of(starts), best) if starts else best
     model = model.with_tolerance(scales.tolerance)
     limits = Limits.of(model)
     constraints = best.constraints
@@ -158,7 +135,9 @@ def _review(
         "status": status,
         "differentiable": differentiable & (status == Status.SUCCESS.value),
         "outputs": (outputs := model.outputs(best.position)),
-        "evaluations": jnp.sum(finals.evaluations) + evaluations + bool(jax.tree.leaves(outputs)),
+        "evaluations": jnp.sum(incumbents.evaluations)
+        + evaluations
+        + bool(jax.tree.leaves(outputs)),
         "swarms": (
             jax.vmap(model.space.decode)(swarms.position),
             -swarms.values[:, OBJECTIVE] if model.maximize else swarms.values[:, OBJECTIVE],
@@ -188,30 +167,39 @@ def _review(
     )
 
 
-def _unused(model: Model, options: Options, facts: dict[str, Any]) -> tuple[Array, Array]:
+def _unused(model: Model, mesh: Mesh | None, facts: dict[str, Any]) -> tuple[Array, Array]:
     """The unused elements of the best design and then of each swarm's, and the evaluations."""
     positions = jnp.concatenate([facts["_position"][None], facts["swarms"][-1]])
     if not has_candidates(model):
         return jnp.zeros(positions.shape, bool), jnp.zeros(())
     judge = model.with_tolerance(facts["_tolerance"])
-    unused, spent = for_each_design(unused_elements, judge, options, positions)
+    unused, spent = for_each_design(unused_elements, judge, mesh, positions)
     # Where the model is undefined, nothing makes a difference.
     return unused & (facts["violation"] < jnp.inf), jnp.sum(spent)
 
 
-def assemble(model: Model, options: Options, finals: Finals, history: Info | None) -> Result:
-    """The result, from arrays that lead with the swarms. Only the best design has a derivative."""
+def _labels(model: Model, plan: Plan) -> Labels:
+    labels = dataclasses.replace(Labels.of(model), search=plan.search)
+    if len(plan.rounds) == 1:
+        return labels
+    harder = (4 * plan.algorithm.jobs, 2 * plan.steps)
+    return dataclasses.replace(labels, quorum=plan.rounds[-2].quorum, harder=harder)
+
+
+def assemble(task: Task, found: Found) -> Result:
+    """The result of a search. Only the best design has a derivative."""
+    (model, plan, inputs), (incumbents, history) = task, found
     starts, spent = None, jnp.zeros(())
-    if options.start is not None:
+    if inputs.start is not None:
         as_it_stands = functools.partial(solve_reals, goal=Goal(descend=False, restore=False))
-        judge = model.with_tolerance(finals.scales(model).tolerance[0])
-        starts, spent = for_each_design(as_it_stands, judge, options, options.legal_start(model))
-    polished = options.method.polish and options.start is None  # a start may win as it stands
+        judge = model.with_tolerance(incumbents.scales(model).tolerance[0])
+        starts, spent = for_each_design(as_it_stands, judge, plan.mesh, inputs.start)
+    polished = inputs.method.polish and inputs.start is None  # a start may win as it stands
     review = for_each_design(
         functools.partial(_review, polished=polished),
         model,
-        options,
-        jax.tree.map(lambda leaf: leaf[None], (starts, finals)),
+        plan.mesh,
+        jax.tree.map(lambda leaf: leaf[None], (starts, incumbents)),
     )
     branches, active, optimum, shown, facts = jax.tree.map(lambda leaf: leaf[0], review)
 
@@ -221,26 +209,22 @@ def assemble(model: Model, options: Options, finals: Finals, history: Info | Non
     optimum = with_derivative(smooth, position, active, feasible, optimum)
     shown = graft(shown, _shown(only_if(feasible, model), position, optimum))
     outputs = outputs_with_derivative(model, position, optimum.reals, feasible, facts["outputs"])
-    labels = Labels.of(model)
-    if options.harder:
-        labels = dataclasses.replace(
-            labels, quorum=options.rounds[-2].quorum, harder=options.harder
-        )
-    unused, probes = _unused(model, options, facts)
+    labels = _labels(model, plan)
+    unused, probes = _unused(model, plan.mesh, facts)
     swarms: Any = (*facts["swarms"], unused[1:])
     facts |= {
-        "exhaustive": jnp.asarray(bool(options.scan_lanes)),
+        "exhaustive": jnp.asarray(plan.algorithm.is_exact),
         "unused": model.space.flags_like(shown["x"], unused[0]),
         "_unused": unused[0],
         "outputs": outputs,
         "evaluations": facts["evaluations"] + jnp.sum(spent) + probes,
         "swarms": Designs(*swarms, _labels=labels),
     }
-    if options.scan_lanes:
+    if plan.algorithm.is_exact:
         facts["_agreeing"] = None
     return Result(
         **shown,
         **facts,
-        history=None if history is None else _history(model, history, options),
+        history=None if history is None else _history(model, history, plan),
         _labels=labels,
     )

@@ -1,29 +1,31 @@
-"""One call that solves."""
+"""One call that solves, and one that tells how it would."""
 
 from collections.abc import Callable
 from typing import TypeAlias
 
 import jax
+import numpy as np
 from chex import PRNGKey
 from jax import lax
 from jax.sharding import Mesh
 
 from ..execution.threads import can_use_threads
 from ..model.instance import Instance
-from ..model.model import Model
 from ..model.problem import Problem
 from ..model.rounding import checked_instance
+from ..plan.options import Options
+from ..plan.plan import Plan
 from ..pytree import PyTree
 from ..results.result import Result
 from ..swarm.method import Method
-from ..swarm.random import check_key, key_words
+from ..variables.random import check_key
 from ..xla.reuse.programs import BoundedJit
 from ..xla.tracers import count_instances
 from .assemble import assemble
-from .multistart import Task, search, search_in_threads
-from .options import Options
+from .driver import Found, Task, search
+from .threads import search_in_threads
 
-Finish: TypeAlias = Callable[..., Result]  # takes what `assemble` does
+Finish: TypeAlias = Callable[[Task, Found], Result]
 
 
 def solve(
@@ -65,11 +67,29 @@ def solve(
     [9.0, 6.0]
     """
     options = Options.of(problem, method, swarms, steps, start, history, mesh)
-    return search_and_finish(problem, key, args, options, assemble)
+    return search_and_finish(problem, key, args, options)
+
+
+def explain(
+    problem: Problem,
+    args: PyTree = None,
+    *,
+    method: Method | None = None,
+    swarms: int | None = None,
+    steps: int | None = None,
+) -> Plan:
+    """The plan that `solve` would follow with these arguments. It traces, and compiles nothing.
+
+    >>> import hsia_jax as hsia
+    >>> hsia.explain(hsia.problems.gear_train).search
+    'enumeration'
+    """
+    options, any_key = Options.of(problem, method, swarms, steps), np.zeros(2, np.uint32)
+    return prepare.eval_shape(Instance.of(problem, args), any_key, options).plan
 
 
 def search_and_finish(
-    problem: Problem, key: PRNGKey, args: PyTree, options: Options, finish: Finish
+    problem: Problem, key: PRNGKey, args: PyTree, options: Options, finish: Finish = assemble
 ) -> Result:
     """Search, in threads if that is worth it, and make a result with `finish`."""
     inputs = (checked_instance(problem, args), check_key(key))
@@ -77,24 +97,23 @@ def search_and_finish(
     countable = can_use_threads(options.mesh) and jax.local_device_count() == 1
     instances = count_instances((inputs, options)) if countable else 1
     if (threads := options.threads(instances)) == 1:
-        return solve_with(*inputs, options, finish=finish)
-    model, task = _prepare(*inputs, options)
-    task.options.footprint(model).check(instances * task.options.swarms)
-    return _finish(model, task.options, *search_in_threads(task, threads), finish=finish)
-
-
-def _model_and_task(instance: Instance, key: PRNGKey, options: Options) -> tuple[Model, Task]:
-    model = Model.of(instance)
-    return model, lax.stop_gradient(Task(model, key_words(key), options.completed(model)))
+        return _solve(*inputs, options, finish=finish)
+    task = prepare(*inputs, options)
+    task.plan.footprint.check(instances * task.plan.algorithm.jobs)
+    return finish_with(task, search_in_threads(lax.stop_gradient(task), threads), finish=finish)
 
 
 @BoundedJit
-def solve_with(
+def _solve(
     instance: Instance, key: PRNGKey, options: Options, *, finish: Finish = assemble
 ) -> Result:
-    model, task = _model_and_task(instance, key, options)
-    return finish(model, task.options, *search(task))
+    task = Task.of(instance, key, options)
+    return finish(task, search(task))
 
 
-_prepare = BoundedJit(_model_and_task)
-_finish = BoundedJit(lambda *found, finish: finish(*found))
+@BoundedJit
+def finish_with(task: Task, found: Found, *, finish: Finish = assemble) -> Result:
+    return finish(task, found)
+
+
+prepare = BoundedJit(Task.of)

@@ -9,11 +9,10 @@ from jax import Array
 
 from ..model.ranking import beats
 from ..pytree import register, static
+from ..variables.random import Attempt, Noise, Purpose, fractions, tick
 from ..variables.space import Box, in_rows
-from .arrangements import move_arrangements
 from .method import Method, Trial
-from .moves import categorical_move, pso_move
-from .random import Attempt, Noise, Purpose, fractions, tick
+from .moves import categorical_move, move_arrangements, pso_move
 from .state import Clock, Swarm
 
 _NOVELTY = 0.25  # times the inertia: how often a `Choice` tries an option that it did not inherit

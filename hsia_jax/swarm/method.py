@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from ..pytree import assign, check_size
+from ..variables.random import Attempt
 from ..variables.space import Box
 from ..xla.tracers import is_traced
-from .random import Attempt
 from .state import Clock, Design, Swarm
 
 

@@ -1,62 +1,32 @@
 """The ways in which a particle can move. Arrays are `(variables, particles, swarms)`."""
 
+import math
 from collections.abc import Iterable
 
 import jax.numpy as jnp
 import numpy as np
 from chex import Numeric
-from jax import Array, lax
+from jax import Array
 
-from ..pytree import float_type
-from ..variables.ranges import NO_BOUND
-from ..variables.space import Box, in_rows
+from ..variables.arrangements import (
+    Arrangement,
+    Kind,
+    Permutation,
+    below,
+    exchanged,
+    gathered,
+    item_at,
+    outsider,
+    place_of,
+    places,
+    reordered,
+)
+from ..variables.random import Attempt, Noise, Purpose
+from ..variables.sampling import anywhere
+from ..variables.space import Box, Space, with_rows
 from ..xla.lanes import clip
-from .arrangements import scatter_arrangements
-from .random import Attempt, Noise, Purpose
 
-_REACHES = np.array([3, 100, 1e30, 0, 10, 1e4, 1e9, 0, 1, 30, 1e30, 0, 3, 1e3, 1e6, 0])
-
-
-def scatter(box: Box, noise: Noise, particles: int) -> Array:
-    """Positions drawn so that every allowed value is equally likely, but in a vast range."""
-    bits = noise.wide_bits(box.space.size, particles)
-    width = 8 * bits.dtype.itemsize
-    digits = np.finfo(float_type()).nmant + 1
-    fraction = (bits >> (width - digits)).astype(float_type()) * 2.0**-digits
-
-    def whole_numbers() -> Array:
-        signed = np.dtype(f"int{width}")
-        low, high = box.low.astype(signed), box.high.astype(signed)
-        offset = lax.rem(bits, (high - low + 1).astype(bits.dtype))
-        return (low + offset.astype(signed)).astype(float_type())
-
-    position = in_rows(box.space.whole, whole_numbers, box.land(at_every_scale(box, fraction)))
-    return scatter_arrangements(box.space, noise, jnp.clip(position, box.low, box.high))
-
-
-def anywhere(box: Box, fraction: Array) -> Array:
-    """The point at a fraction of each range, where whole end values get their full share."""
-    rim = 0.5 * box.space.whole[:, None, None].astype(float_type())
-    low, high = box.warp(box.low) - rim, box.warp(box.high) + rim
-    return low + fraction * (high - low)
-
-
-def at_every_scale(box: Box, fraction: Array) -> Array:
-    """`anywhere`, but each particle keeps all its unbounded variables within a reach of its own.
-
-    Otherwise they would seldom all have an ordinary size at once. Every fourth particle takes
-    their ranges as they stand, and every second one a vast range whose bounds may be meant.
-    """
-
-    def within_reach() -> Array:
-        particles = np.arange(fraction.shape[1])[:, None]
-        reach = _REACHES[particles % len(_REACHES)].astype(float_type())
-        is_open = jnp.maximum(-box.low, box.high) >= NO_BOUND
-        near = anywhere(box.within(reach, is_open), fraction)
-        even = box.warp((1 - fraction) * box.low + fraction * box.high)
-        return jnp.where(jnp.where(is_open, particles % 4 == 3, particles % 2 == 1), even, near)
-
-    return in_rows(box.space.vast, within_reach, anywhere(box, fraction))
+_GUIDED = 0.6  # the share of moves of an arrangement that make it more like its guide
 
 
 def categorical_move(
@@ -109,3 +79,68 @@ def creep(box: Box, position: Array, up: Array) -> Array:
     """Creep mutation: the next whole number up or down, turning back at a bound."""
     up = (position <= box.low) | (up & (position < box.high))
     return position + jnp.where(up, 1.0, -1.0)
+
+
+def move_arrangements(
+    space: Space,
+    noise: Noise,
+    attempt: Attempt,
+    position: Array,
+    parents: tuple[Array, Array],
+    afresh: Array | None = None,
+) -> Array:
+    """`position`, with each arrangement one move from the first parent's, often toward the second.
+
+    Where there are other variables, it is often left as it was, so that they can settle.
+    """
+    groups = space.arrangements()
+    for variable, part in groups:
+        own, guide = (
+            jnp.broadcast_to(p[part], position[part].shape).astype(jnp.int32) for p in parents
+        )
+        draws = noise.for_part(part).fractions(Purpose.CHOICE, 5, position.shape[1], 1, attempt)[0]
+        move = _move_order if isinstance(variable, Permutation) else _move_subset
+        chance = 1 / (len(groups) + (not space.arranged.all()))
+        moved = jnp.where(draws[4] < chance, move(variable, own, guide, draws), own)
+        if afresh is not None:
+            moved = jnp.where(afresh, _scrambled(variable, own, draws), moved)
+        position = with_rows(position, part, moved)
+    return position
+
+
+def _move_order(variable: Arrangement, own: Array, guide: Array, draws: Array) -> Array:
+    """Move one item. If guided, a swap gives it the guide's place, and others its successor."""
+    count = len(own)
+    kind, target = below(len(Kind), draws[0]), below(count, draws[1])
+    before = item_at(own, jnp.maximum(target - 1, 0))
+    following = (place_of(guide, before) + 1) % count
+    wanted = item_at(guide, jnp.where(kind == Kind.SWAP.value, target, following))
+    origin = place_of(own, wanted)
+    origin = jnp.where((draws[2] < _GUIDED) & (origin != target), origin, below(count, draws[3]))
+    return reordered(own, kind, origin, target)
+
+
+def _move_subset(variable: Arrangement, own: Array, guide: Array, draws: Array) -> Array:
+    size, outside = len(own), len(variable.labels) - len(own)
+    if not outside:
+        return own
+    theirs = item_at(guide, below(size, draws[0]))
+    is_new = jnp.all(own != theirs, 0)
+    option = jnp.where(
+        (draws[2] < _GUIDED) & is_new, theirs, outsider(own, below(outside, draws[3]))
+    )
+    return exchanged(own, below(size, draws[1]), option)
+
+
+def _scrambled(variable: Arrangement, own: Array, draws: Array) -> Array:
+    """A cheap shuffle for a restart, since a uniform draw would need a sort in every step."""
+    size, count = len(own), len(variable.labels)
+    if isinstance(variable, Permutation):
+        strides = np.array(
+            [s for s in range(1, min(size, 999) + 1) if math.gcd(s, size) == 1], np.int32
+        )
+        stride = jnp.asarray(strides)[below(len(strides), draws[0])]
+        return gathered(own, (places(own) * stride + below(size, draws[1])) % size)
+    first, last = below(count - size + 1, draws[0] ** 2), below(count - size + 1, draws[1] ** 0.5)
+    skipped = jnp.minimum(first, last) + jnp.abs(last - first) * places(own) // max(size - 1, 1)
+    return places(own) + skipped

@@ -91,12 +91,3 @@ class Clock(NamedTuple):
     @property
     def progress(self) -> Array:
         return jnp.minimum(self.step.astype(float) / self.steps.astype(float), 1)
-
-
-class Info(NamedTuple):
-    """What one step did, for each swarm."""
-
-    best: Array  # the best feasible objective so far; the worst infinity before there is one
-    feasible_share: Array  # of the particles
-    discarded_share: Array  # of the moves drawn in this step
-    evaluations: Array  # so far

@@ -1,22 +1,25 @@
 """The swarm step that every method and every driver shares."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..model.batch import Batch
-from ..model.ranking import feasible_objective
+from ..model.model import Model
+from ..model.ranking import excess, feasible_objective, magnitudes
+from ..results.fields import Info
+from ..variables.random import Attempt, Noise, Purpose, tick
+from ..variables.sampling import scatter
 from ..variables.space import Box
 from ..xla.lanes import any_reaches, total
-from ..xla.loops import repeat
+from ..xla.staging import repeat
 from . import storage
 from .method import Method, Trial
-from .moves import scatter
-from .random import Attempt, Noise, Purpose, tick
-from .scoring import breaks, score, score_first, screen
-from .state import Clock, Design, Info, Swarm
+from .state import Clock, Design, Swarm
 
 # Moves positions toward the constraints where a mask is set, and counts each swarm's evaluations.
 Repair: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
@@ -68,15 +71,18 @@ def first_swarm(
 
 
 def init(
-    batch: Batch, method: Method, words: Array, index: Array, start: Any, seed: Array | None = None
+    batch: Batch, method: Method, words: Array, index: Array, start: Any, elite: Array | None = None
 ) -> Swarm:
-    """Scatter and evaluate swarms. The last particle of each starts at its `seed`, unless NaN."""
+    """Scatter and evaluate swarms. The last particle of each starts at its `elite`, if any."""
     position = first_positions(batch.box, method.particles, words, index, start)
-    if seed is not None:
+    if elite is not None:
         last = jnp.arange(method.particles)[:, None] == method.particles - 1
-        position = jnp.where(last & ~jnp.isnan(seed[:, None]), seed[:, None], position)
-    scored = score_first(batch, position)
-    return first_swarm(batch.box, method, words, *scored, batch.model.layout.size > 0)
+        position = jnp.where(last & ~jnp.isnan(elite[:, None]), elite[:, None], position)
+    layout = batch.model.layout
+    position, objective, constraints, _, weights, tolerance = batch.sample(position)
+    violation = _weighted_excess(constraints, layout.is_equality, tolerance, weights)
+    first = Design.of(position, objective, violation)
+    return first_swarm(batch.box, method, words, first, weights, tolerance, layout.size > 0)
 
 
 class _Tries(NamedTuple):
@@ -114,11 +120,11 @@ def _resample(batch: Batch, swarm: Swarm, draw: _Draw, allowed: Array, most: int
 
     def discard(tries: _Tries) -> _Tries:
         position, repairs = draw(tries.made, tries.waiting)
-        return tries.counted(breaks(batch, swarm, position) & (allowed == 0), repairs)
+        return tries.counted(_breaks(batch, swarm, position) & (allowed == 0), repairs)
 
     tries = _Tries.none(allowed.shape).repeated(batch, most - 1, discard)
     position, repairs = draw(tries.discarded, jnp.ones(allowed.shape, bool))
-    design = score(batch, swarm, position, screen(batch, swarm, position))
+    design = _score(batch, swarm, position, _screen(batch, swarm, position))
     return tries._replace(repairs=tries.repairs + repairs, kept=design)
 
 
@@ -128,7 +134,7 @@ def _resimulate(batch: Batch, swarm: Swarm, draw: _Draw, allowed: Array, most: i
     def simulate(tries: _Tries) -> _Tries:
         assert tries.kept is not None
         position, repairs = draw(tries.made, tries.waiting)
-        design = score(batch, swarm, position, jnp.zeros(allowed.shape), tries.waiting)
+        design = _score(batch, swarm, position, jnp.zeros(allowed.shape), tries.waiting)
         tries = tries._replace(kept=tries.kept.replaced(tries.waiting, design))
         return tries.counted(design.violation > allowed, repairs)
 
@@ -182,3 +188,60 @@ def step(
         )
 
     return swarm, report
+
+
+def _separate(batch: Batch, position: Array) -> list[Array | None]:
+    """Each array of constraints that has a function of its own, and None for the others."""
+    absent = [None] * batch.model.functions.objective.count
+    return batch.model.functions.arranged(batch.map(Model.constraints, position), absent)
+
+
+def _screen(batch: Batch, swarm: Swarm, position: Array) -> Array:
+    """The violation of the separate constraints, which does not cost a run of the objective."""
+    return _violation(batch, swarm, _separate(batch, position), position.shape[1:])
+
+
+def _breaks(batch: Batch, swarm: Swarm, position: Array) -> Array:
+    """Whether `_screen` would be above zero, which takes less work to find."""
+    constraints, layout = _separate(batch, position), batch.model.layout
+    parts = zip(
+        constraints, layout.split(layout.is_equality), layout.split(swarm.tolerance), strict=True
+    )
+    found = (_any_broken(*part) for part in parts if part[0] is not None)
+    return functools.reduce(jnp.logical_or, found, jnp.zeros(position.shape[1:], bool))
+
+
+def _score(
+    batch: Batch, swarm: Swarm, position: Array, screened: Array, wanted: Array | None = None
+) -> Design:
+    """Run the objective function, and add any violation in its `Evaluation` to `screened`."""
+    objective, *simulated = batch.map(Model.objective, position, wanted)
+    if not simulated:
+        return Design.of(position, objective[0], screened)
+    absent = [None] * batch.model.functions.constraints.count
+    constraints = batch.model.functions.arranged(absent, simulated)
+    violation = screened + _violation(batch, swarm, constraints, screened.shape)
+    return Design.of(position, objective[0], violation)
+
+
+def _violation(
+    batch: Batch, swarm: Swarm, constraints: list[Array | None], shape: tuple[int, ...]
+) -> Array:
+    """Sum the violation straight from the model's results, so that they are never stored."""
+    layout = batch.model.layout
+    limits = map(layout.split, (layout.is_equality, swarm.tolerance, swarm.weights))
+    parts = [part for part in zip(constraints, *limits, strict=True) if part[0] is not None]
+    return functools.reduce(jnp.add, (_weighted_excess(*part) for part in parts), jnp.zeros(shape))
+
+
+def _any_broken(constraints: Array, is_equality: np.ndarray, tolerance: Array) -> Array:
+    broken = ~(magnitudes(constraints, is_equality[:, None, None]) <= tolerance)
+    return broken[0] if len(broken) == 1 else total(broken.astype(constraints.dtype)) > 0
+
+
+def _weighted_excess(
+    constraints: Array, is_equality: np.ndarray, tolerance: Array, weights: Array
+) -> Array:
+    """The violation of one array of constraints, which is infinite if any of them is NaN."""
+    terms = excess(constraints, is_equality[:, None, None], tolerance) * weights
+    return terms[0] if len(terms) == 1 else total(terms)

@@ -8,21 +8,11 @@ from typing import Any
 
 from jax import Array
 
-from ..model.batch import Batch
-from ..model.model import Model
+from ..variables.random import Attempt
 from ..variables.space import Box
-from ..xla.fusion import ordered_after, overwrite, pack, pin
+from ..xla.fusion import ordered_after, overwrite, pin
 from .method import Method, Trial
-from .random import Attempt
 from .state import Clock, Swarm
-
-
-def first_values(batch: Batch, position: Array) -> tuple[Array, Array, Array, Array]:
-    """The positions, and there the objective, the constraints and the sizes of their terms."""
-    position = pin(position)
-    objective, constraints, term_sizes = batch.map(Model.with_term_sizes, position)
-    none = [position[:0]]
-    return position, objective[0], pack(constraints or none), pack(term_sizes or none)
 
 
 def plan(method: Method, box: Box, swarm: Swarm, clock: Clock) -> tuple[Any, Array]:

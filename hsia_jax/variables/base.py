@@ -32,7 +32,7 @@ class Variable(abc.ABC):
     float32_fault: str | None = static(default=None, repr=False)
     doubts: tuple[str, ...] = static(default=(), repr=False)  # warnings for `Problem` to issue
 
-    whole: ClassVar[bool] = True  # coordinates are whole numbers
+    discrete: ClassVar[bool] = True  # coordinates are whole numbers
     ordered: ClassVar[bool] = True  # near coordinates mean similar designs
 
     def _define(self, shape: Shape, *definition: Any) -> None:

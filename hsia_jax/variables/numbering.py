@@ -31,11 +31,11 @@ class Numbering:
         radices: list[int] = []
         continuous, size = False, 1
         for variable in jax.tree.leaves(variables, is_leaf=is_variable):
-            own = variable.radices() if variable.whole else [1] * math.prod(variable.shape)
+            own = variable.radices() if variable.discrete else [1] * math.prod(variable.shape)
             if own is None or (size := size * math.prod(own)) > _MOST:
                 return None
             radices += own
-            if not variable.whole:
+            if not variable.discrete:
                 continuous |= is_traced(variable) or bool(np.any(variable.low < variable.high))
         return cls(tuple(radices), continuous)
 

@@ -14,7 +14,7 @@ from ..xla.tracers import is_traced
 from .base import FLOAT32, Shape, Variable, finite_numbers
 
 _INFINITY = 1e20  # stands for an infinite bound
-NO_BOUND = 1e15  # a bound of a vast range that is so large stands for none
+NO_BOUND = 1e15  # in an unbounded range, a bound of this size stands for none
 _VAST = 1e7  # a range so many times its smallest values hides them, as float32's rounding would
 
 
@@ -24,7 +24,7 @@ class _Range(Variable):
     high: Any = None
 
     def _set(self, *definition: Any) -> None:
-        hint = "Where there is no limit, give a huge one, as in Integer(0, 10**7)." * self.whole
+        hint = "Where there is no limit, give a huge one, as in Integer(0, 10**7)." * self.discrete
         low, high = (finite_numbers(bound, "bounds", hint) for bound in definition)
         try:
             shape = np.broadcast_shapes(low.shape, high.shape, self.shape)
@@ -74,8 +74,8 @@ class Real(_Range):
     """
 
     log: bool = static(default=False)
-    _vast: bool = static(default=False, repr=False)
-    whole: ClassVar[bool] = False
+    _vast: bool = static(default=False, repr=False)  # unbounded; stored pickles fix the name
+    discrete: ClassVar[bool] = False
 
     def __init__(self, low: Any, high: Any, *, log: bool = False, shape: Shape = ()) -> None:
         assign(self, log=bool(log))

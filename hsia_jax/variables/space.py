@@ -62,8 +62,8 @@ class Space:
         return np.concatenate([np.full(s.stop - s.start, test(v)) for _, v, s in self.parts()])
 
     @property
-    def whole(self) -> np.ndarray:
-        return self._mask(lambda variable: variable.whole)
+    def discrete(self) -> np.ndarray:
+        return self._mask(lambda variable: variable.discrete)
 
     @property
     def unordered(self) -> np.ndarray:
@@ -79,7 +79,7 @@ class Space:
 
     def legal(self, positions: Array) -> Array:
         """Round, clip and rearrange each row of `positions` into a nearby allowed position."""
-        positions = jnp.where(self.whole[None], jnp.rint(positions), positions)
+        positions = jnp.where(self.discrete[None], jnp.rint(positions), positions)
         positions = clip(positions, self.low[None], self.high[None])
         for variable, part in self.arrangements():
             positions = with_rows(positions.T, part, variable.legal(positions[:, part]).T).T
@@ -96,16 +96,16 @@ class Space:
         return self._mask(lambda variable: getattr(variable, "log", False))
 
     @property
-    def vast(self) -> np.ndarray:
+    def unbounded(self) -> np.ndarray:
         """A mask of the real variables whose bounds are so wide that they stand for no limit."""
         return self._mask(lambda variable: getattr(variable, "_vast", False))
 
     def span_at(self, position: Array) -> Array:
-        """Each coordinate's length scale: its range, capped at `1 + |position|` if it is vast."""
+        """Each coordinate's length scale: its range, capped at `1 + |position|` if unbounded."""
         span = self.high - self.low
-        if not self.vast.any():
+        if not self.unbounded.any():
             return span
-        return jnp.where(self.vast, jnp.minimum(1 + jnp.abs(position), span), span)
+        return jnp.where(self.unbounded, jnp.minimum(1 + jnp.abs(position), span), span)
 
     def sides(self, position: Any) -> Any:
         """-1 for a coordinate on its lower bound, 1 on its upper, and 0 if that says nothing."""
@@ -114,18 +114,18 @@ class Space:
             self.low < self.high
         )
         hair = xp.where(
-            self.whole, 0, _ON_A_BOUND * xp.minimum(self.high - self.low, abs(position) + 1e-3)
+            self.discrete, 0, _ON_A_BOUND * xp.minimum(self.high - self.low, abs(position) + 1e-3)
         )
         on_low, on_high = position - self.low <= hair, self.high - position <= hair
         return xp.where(has_range, on_high.astype(np.int8) - on_low.astype(np.int8), np.int8(0))
 
     @property
     def size(self) -> int:
-        return len(self.whole)
+        return len(self.discrete)
 
     @property
     def real_count(self) -> int:
-        return int(np.sum(~self.whole))
+        return int(np.sum(~self.discrete))
 
     @property
     def valid(self) -> Array:
@@ -134,22 +134,22 @@ class Space:
         return jnp.all((span >= 0) & (span < jnp.inf) & ((self.low > 0) | ~self.logarithmic))
 
     def _runs(self) -> Iterator[tuple[bool, slice]]:
-        """Yield `(is_whole, slice)` for each run of all-integer or all-real coordinates."""
-        whole = self.whole
-        edges = [0, *(np.flatnonzero(np.diff(whole)) + 1), len(whole)]
-        return ((whole[a], slice(a, b)) for a, b in itertools.pairwise(edges))
+        """Yield `(is_discrete, slice)` for each run of all-integer or all-real coordinates."""
+        discrete = self.discrete
+        edges = [0, *(np.flatnonzero(np.diff(discrete)) + 1), len(discrete)]
+        return ((discrete[a], slice(a, b)) for a, b in itertools.pairwise(edges))
 
     def reals(self, position: Array) -> Array:
         """The rows of the real variables."""
-        rows = [position[run] for whole, run in self._runs() if not whole]
+        rows = [position[run] for discrete, run in self._runs() if not discrete]
         return jnp.concatenate(rows) if rows else position[:0]
 
     def with_reals(self, position: Array, reals: Array) -> Array:
         rows = []
         used = 0
-        for whole, run in self._runs():
-            count = 0 if whole else run.stop - run.start
-            rows.append(position[run] if whole else reals[used : used + count])
+        for discrete, run in self._runs():
+            count = 0 if discrete else run.stop - run.start
+            rows.append(position[run] if discrete else reals[used : used + count])
             used += count
         return jnp.concatenate(rows)
 
@@ -164,7 +164,7 @@ class Space:
         used = 0
         for _, variable, part in self.parts():
             coordinates = position[part]
-            if reals is not None and not variable.whole:
+            if reals is not None and not variable.discrete:
                 coordinates = reals[used : used + len(coordinates)]
                 used += len(coordinates)
             yield variable, coordinates.reshape(variable.shape)
@@ -224,15 +224,15 @@ class Box:
         )
 
     def warp(self, position: Array) -> Array:
-        """Map to coordinates in which moves are straight: logarithms, for log and vast ranges."""
+        """Map to coordinates in which moves are straight: logarithms, if `log` or unbounded."""
         warped = in_rows(self.space.logarithmic, lambda: jnp.log(position), position)
-        return in_rows(self.space.vast, lambda: _odd(jnp.log1p, position), warped)
+        return in_rows(self.space.unbounded, lambda: _odd(jnp.log1p, position), warped)
 
     def land(self, target: Array) -> Array:
         """The legal position nearest to a point in warped coordinates."""
         target = in_rows(self.space.logarithmic, lambda: jnp.exp(target), target)
-        target = in_rows(self.space.vast, lambda: _odd(jnp.expm1, target), target)
-        target = in_rows(self.space.whole, lambda: jnp.rint(target), target)
+        target = in_rows(self.space.unbounded, lambda: _odd(jnp.expm1, target), target)
+        target = in_rows(self.space.discrete, lambda: jnp.rint(target), target)
         return clip(target, self.low, self.high)
 
 

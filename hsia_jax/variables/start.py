@@ -70,9 +70,9 @@ def _encode(role: str, name: str, variable: Variable, value: Any) -> Any:
     low, high = variable.bounds()
     if not is_traced((coordinates, low, high)):
         # A float32 result may lie on the rounded bound, just outside the exact one.
-        slack = 0 if variable.whole else np.finfo(np.float32).eps * np.abs(coordinates)
+        slack = 0 if variable.discrete else np.finfo(np.float32).eps * np.abs(coordinates)
         legal = (low <= coordinates + slack) & (coordinates - slack <= high)
-        if not np.all(legal & ((coordinates == np.round(coordinates)) | (not variable.whole))):
+        if not np.all(legal & ((coordinates == np.round(coordinates)) | (not variable.discrete))):
             raise ValueError(
                 f"{role} gives '{name}' the value {value!r:.200}, which "
                 f"{textwrap.shorten(str(variable), 200)} does not allow. "

@@ -7,7 +7,7 @@ undoing that. None of them mixes lanes, so a swarm's numbers do not depend on it
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -45,6 +45,16 @@ def row_of(x: Array, i: Array, axis: int = 0) -> Array:
 
 def with_row(x: Array, i: Array, row: Array) -> Array:
     return lax.dynamic_update_index_in_dim(x, row, i, 0, allow_negative_indices=False)
+
+
+def entry_of(tree: T, i: Array) -> T:
+    """`row_of` each array in a pytree."""
+    return jax.tree.map(lambda rows: row_of(rows, i), tree)
+
+
+def with_entry(tree: T, i: Array, entry: T) -> T:
+    """`with_row` for each array in a pytree."""
+    return jax.tree.map(lambda rows, row: with_row(rows, i, row), tree, entry)
 
 
 def take(x: Array, index: Array | np.ndarray, axis: int = 0) -> Array:
@@ -170,6 +180,14 @@ def times(matrix: Array, vector: Array) -> Array:
     if matrix.size > _SMALL_MATRIX and matrix.dtype == np.float64:
         return matrix @ vector
     return jnp.sum(matrix * vector[None], 1)
+
+
+def first_of(conditions: Sequence[Array], values: Sequence[Any]) -> Array:
+    """The value of the first condition that holds, or else the last value. It fuses."""
+    chosen = values[-1]
+    for condition, value in zip(conditions[::-1], values[-2::-1], strict=True):
+        chosen = jnp.where(condition, value, chosen)
+    return chosen
 
 
 def peak(x: Array, axis: int = -1) -> Array:

@@ -10,8 +10,7 @@ from jax import Array
 from jax.extend.core import jaxpr_as_fun, jaxprs_in_params
 
 from .jaxprs import bind, equation_for, interpret, with_inner_jaxprs
-from .loops import runs_at_most_once
-from .staging import fori_loop, while_loop
+from .staging import fori_loop, runs_at_most_once, while_loop
 
 _PASSES = 4  # for each read. More would save few reads, and waste more passes at the end
 

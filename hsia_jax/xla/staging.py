@@ -10,11 +10,13 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import jax
-from jax import lax
+from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
 
 from .reuse.programs import BoundedJit
 
 T = TypeVar("T")
+_FUSED_PASSES = 4
 
 
 class _Mode(NamedTuple):
@@ -49,8 +51,17 @@ def _as_now(function: Callable[..., T]) -> Callable[..., T]:
 
 
 @jax.disable_jit(False)
-def while_loop(unfinished: Callable[[T], Any], body: Callable[[T], T], first: T) -> T:
-    return lax.while_loop(_as_now(unfinished), _as_now(body), first)
+def while_loop(
+    unfinished: Callable[[T], Any], body: Callable[[T], T], first: T, hoists: bool = True
+) -> T:
+    """Unless it `hoists`, a CPU keeps in the loop what does not change, which compiles sooner.
+
+    Each expression that XLA moves out becomes a kernel. In JAX 0.10, `legacy` decides that.
+    """
+    last = lax.while_loop(_as_now(unfinished), _as_now(body), first)
+    if hoists or not _mode.get().on_cpu or jax.__version_info__ < (0, 11):
+        return last
+    return set_xla_metadata(last, _xla_disable_loop_instr_hoisting="true")
 
 
 @jax.disable_jit(False)
@@ -83,3 +94,33 @@ def traced_once(function: Callable[..., T]) -> Callable[..., T]:
         return staged(*arguments, mode=_mode.get(), **keywords)
 
     return call
+
+
+def repeat(
+    on_cpu: bool, most: int, needed: Callable[[T], Array], body: Callable[[T], T], first: T
+) -> T:
+    """Apply `body` while it is `needed`, which is at most `most` times. Further passes are idle.
+
+    A GPU makes them all. Its host would have to wait for each condition, and a large batch needs
+    every pass anyway.
+    """
+    if not most:
+        return first
+    if on_cpu:
+        return while_loop(needed, body, first)
+    return fori_loop(0, most, lambda _, carry: body(carry), first, unroll=_FUSED_PASSES)
+
+
+def when(condition: Array, change: Callable[[T], T], state: T) -> T:
+    """`change(state)` if the condition holds. Unlike `lax.cond`, it updates arrays in place."""
+
+    def once(carry: tuple[Array, T]) -> tuple[Any, T]:
+        return False, change(carry[1])
+
+    return while_loop(lambda carry: carry[0], once, (condition, state))[1]
+
+
+def runs_at_most_once(condition: Any, body: Any) -> bool:
+    """Whether a loop's jaxprs are those of `when`: it tests a flag, which its body clears."""
+    tests_first = any(name is condition.outvars[0] for name in condition.invars[:1])
+    return tests_first and not getattr(body.outvars[0], "val", True)

@@ -1,8 +1,8 @@
 """The kinks of a traced function: where a `max`, `min` or `abs` of its inputs changes branch.
 
 Each element of such an operation is the greatest of some branches, or for `min` the least. With
-one branch chosen for each, the function is smooth. It equals the original wherever no *lead*, of
-another branch over the chosen one, is positive.
+one branch chosen for each, the function is smooth. It equals the original wherever its *switching
+constraints* hold, each of which is the excess of another branch over the chosen one.
 """
 
 import itertools
@@ -103,12 +103,12 @@ def _branches(equation: Any, operands: Sequence[Any]) -> Array:
 def on_branches(
     jaxpr: Any, kinks: Sequence[Kink], chosen: Iterator[Any], holds: Any, *inputs: Any
 ) -> tuple[list[Array], list[Array]]:
-    """The function's results, and for each kink the flat leads over its `chosen` branches.
+    """The function's results, and each kink's switching constraints for its `chosen` branches.
 
-    Only if it `holds` to those do they give the results. Otherwise the leading ones do. Each choice
+    Only if it `holds` to those do they give the results, and otherwise its own do. Each choice
     comes with nudges to add to them, or None.
     """
-    places, leads = {kink.place for kink in kinks}, []
+    places, switching = {kink.place for kink in kinks}, []
 
     def apply(place: int, equation: Any, *operands: Any) -> list[Array]:
         results = for_one_design(equation, *operands)
@@ -117,10 +117,10 @@ def on_branches(
         rows, (choice, nudges) = _branches(equation, operands), next(chosen)
         numbers = np.arange(len(rows))[:, None]
         own = jnp.sum(jnp.where(numbers == choice[None], rows, 0), 0)
-        lead = jnp.where(numbers[:-1] >= choice[None], rows[1:], rows[:-1]) - own[None]
-        lead = -lead if equation.primitive.name.endswith("min") else lead
-        leads.append(jnp.where(jnp.isfinite(lead), lead, -1).ravel())
+        excess = jnp.where(numbers[:-1] >= choice[None], rows[1:], rows[:-1]) - own[None]
+        excess = -excess if equation.primitive.name.endswith("min") else excess
+        switching.append(jnp.where(jnp.isfinite(excess), excess, -1).ravel())
         own = own if nudges is None else own + nudges
         return [jnp.where(holds, own.reshape(results[0].shape), results[0])]
 
-    return _walk(apply, jaxpr, *inputs), leads
+    return _walk(apply, jaxpr, *inputs), switching

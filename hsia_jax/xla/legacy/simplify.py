@@ -15,8 +15,8 @@ from jax.extend.core import ClosedJaxpr, Literal
 from ..float64 import IN_FLOAT64
 from ..jaxprs import inner_jaxprs, with_inner_jaxprs
 from ..lanes import row_of, with_row
-from ..loops import runs_at_most_once
 from ..stages import END_STAGE
+from ..staging import runs_at_most_once
 from .recomputation import with_shared_values_stored
 from .reductions import as_loop, needs_loop
 from .scopes import Names, Scopes

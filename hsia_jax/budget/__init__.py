@@ -1,1 +1,0 @@
-"""How much work a search may do, and how its stages share it."""

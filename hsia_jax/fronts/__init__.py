@@ -1,1 +1,0 @@
-"""Pareto fronts, as batches of problems with one objective."""

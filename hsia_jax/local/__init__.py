@@ -1,0 +1,1 @@
+"""Local search, as the stages that polish one design: dives, flips, walks and restarts."""

@@ -1,0 +1,91 @@
+"""What the caller typed, checked before anything is traced."""
+
+import dataclasses
+import math
+from typing import Any
+
+from jax.sharding import Mesh
+
+from ..execution.threads import threads_for
+from ..model.problem import Problem, check_problem
+from ..model.tracing import SeveralObjectivesError
+from ..pytree import PyTree, check_size, register, static
+from ..swarm.adaptive import Adaptive
+from ..swarm.method import Method
+from ..variables.base import named_variables
+from ..variables.numbering import Numbering
+from ..variables.start import encode_start
+from .stages import MOST_SWARMS
+
+_MOST_VARIABLES = 50_000
+_USUAL_STEPS = 400
+
+
+@register
+@dataclasses.dataclass(frozen=True, eq=False)
+class Options:
+    """The keywords of a call. None stands for one that is left to the planner."""
+
+    method: Method
+    start: Any  # coordinates of shape (designs, variables), or None
+    swarms: int | None = static()
+    steps: int | None = static()
+    history: bool = static()
+    mesh: Mesh | None = static()
+    # The sizes of the discrete ranges, where a plan may enumerate them. Their bounds are traced.
+    numbering: Numbering | None = static()
+    alternatives: int | None = static(default=None)
+
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        method: Method | None = None,
+        swarms: int | None = None,
+        steps: int | None = None,
+        start: PyTree = None,
+        history: bool = False,
+        mesh: Mesh | None = None,
+    ) -> "Options":
+        check_problem(problem)
+        if isinstance(problem.maximize, tuple | dict):
+            raise SeveralObjectivesError(
+                "`maximize` has a flag for each of several objectives. Use hsia_jax.pareto, or "
+                "give one objective and one flag."
+            )
+        method = Adaptive() if method is None else method
+        if not isinstance(method, Method):
+            raise TypeError(
+                f"`method` is {method!r}. Pass hsia_jax.Adaptive() or hsia_jax.Classic()."
+            )
+        if mesh is not None and not isinstance(mesh, Mesh):
+            raise TypeError(
+                f"`mesh` is {mesh!r}. Pass a jax.sharding.Mesh, such as jax.make_mesh gives."
+            )
+        is_default = swarms is None and steps is None
+        if is_default:
+            _check_default_size(problem.variables)
+        return cls(
+            method,
+            encode_start(problem.variables, start),
+            None if swarms is None else check_size("swarms", swarms),
+            None if steps is None else check_size("steps", steps),
+            bool(history),
+            mesh,
+            Numbering.of(problem.variables) if is_default and method.polish else None,
+        )
+
+    def threads(self, instances: int = 1) -> int:
+        """How many threads to share that many instances between."""
+        moves = self.method.particles * (self.steps or _USUAL_STEPS)
+        return threads_for(instances * (self.swarms or MOST_SWARMS), moves, self.mesh)
+
+
+def _check_default_size(variables: PyTree) -> None:
+    size = sum(math.prod(variable.shape) for _, variable in named_variables(variables))
+    if size > _MOST_VARIABLES:
+        raise ValueError(
+            f"The problem has {size:,} variables, and no default search is of use above "
+            f"{_MOST_VARIABLES:,}. Pass a budget, such as swarms=1, steps=100, or for a smooth "
+            "problem use a gradient method."
+        )

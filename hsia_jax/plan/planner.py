@@ -1,0 +1,214 @@
+"""The one place that chooses a search and its stages. It sees a model's structure, not its data."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..enumeration.assignments import PATIENCE, Assignments
+from ..enumeration.scan import SHORTLIST, Enumeration
+from ..execution.memory import Footprint
+from ..execution.rounds import Round
+from ..local.flips import Flips
+from ..local.sqp import Examination, Sqp
+from ..local.walks import Walk
+from ..model.model import Model
+from ..nlp.sqp import ITERATIONS
+from ..pytree import float_type
+from ..swarm.method import Method
+from ..swarm.search import Swarms
+from ..variables.numbering import Grid, Numbering
+from ..variables.sampling import FRESH_STARTS
+from ..variables.space import Space
+from .options import Options
+from .plan import Plan, Stage
+from .rounds import USUAL_PARTICLES, FullSearch
+from .stages import DIVE_EQUALITIES, polish_stages, reals_need_dives, sqp_stage, walk_sizes
+from .work import (
+    ALL_ESTIMATES,
+    MOST_ESTIMATES,
+    NEIGHBOUR_ITERATIONS,
+    SUBPROBLEM_WORK,
+    WINDOW_ESTIMATES,
+    estimate_work,
+    iteration_work,
+    polish_work,
+    scan_work,
+)
+
+_LEAST_LANES, _MOST_LANES = 256, 4096  # in a row of an enumeration
+_AT_ONCE = 12  # instances of a cheap model that are enumerated together
+_ASSIGNMENT_LANES, _MOST_ASSIGNMENTS = 256, 2**16
+# How many values of an ordered variable the assignments take, and what estimating them may cost.
+_WIDTHS = (
+    (2**31, ALL_ESTIMATES),
+    (48, WINDOW_ESTIMATES),
+    (24, WINDOW_ESTIMATES),
+    (16, MOST_ESTIMATES),
+)
+_SQP_ITERATIONS = 2000  # that an enumeration of assignments must be able to afford
+_SUBPROBLEM_SHARE, _SUBPROBLEM_STEPS = 1 / 8, 12  # of a full search, at most; and the least steps
+
+
+def make_plan(model: Model, options: Options, in_rounds: bool = True) -> Plan:
+    """The plan of a solve. Unless it may go `in_rounds`, it is one full search by swarms."""
+    full, numbering = _full_search(model, options.method), options.numbering
+    if options.swarms or options.steps or not (in_rounds and options.method.polish):
+        reason = "`swarms` or `steps` was given, which asks for swarms with a fixed budget."
+        if not (options.swarms or options.steps):
+            reason = "The method has no polish, which asks for one full search by swarms."
+        rounds = full.single_round(options.steps or full.steps)
+        return _swarms(full, options, options.swarms or full.swarms, rounds, reason)
+    designs = numbering.size if numbering and not numbering.continuous else math.inf
+    if numbering and designs * scan_work(model) <= full.swarms * full.work:
+        # A grid that is about square keeps both its rows and its columns small.
+        lanes = int(np.clip(4 * math.isqrt(numbering.size), _LEAST_LANES, _MOST_LANES))
+        return _enumeration(model, options, Grid.of(numbering.radices, lanes))
+    reason = "There are too many designs to evaluate them all, or traced bounds hide how many."
+    if model.space.real_count:
+        reason = "There are real variables, so the designs cannot all be evaluated."
+    grid = _assignment_grid(full, numbering) if numbering else None
+    if grid is None:
+        return _swarms(full, options, *full.rounds(), reason)
+    has_flips = any(isinstance(stage, Flips) for stage in full.stages)
+    budget = _for_reals(full).rounds() if has_flips else full.rounds_for_assignments()
+    return _swarms(full, options, *budget, reason, grid)
+
+
+def subproblem_plan(model: Model, options: Options) -> Plan:
+    """The plan for each subproblem of a Pareto front: a small share of a search, from good starts.
+
+    By default it dives only where that is the way to meet equalities.
+    """
+    may_dive = bool(options.steps) or model.layout.is_equality.sum() >= DIVE_EQUALITIES
+    full = _full_search(model, options.method, may_dive)
+    share = min(_SUBPROBLEM_SHARE, SUBPROBLEM_WORK / full.work)
+    swarms = options.swarms or (2 if 2 * share * full.work <= SUBPROBLEM_WORK else 1)
+    rounds = (Round(0, max(math.ceil(share * full.steps), _SUBPROBLEM_STEPS), share),)
+    rounds = full.single_round(options.steps) if options.steps else rounds
+    return _swarms(full, options, swarms, rounds, "It is one of many subproblems.")
+
+
+def host_plan(space: Space, method: Method, steps: int, has_reals: bool) -> Plan:
+    """The plan for a model that JAX cannot trace, whose evaluations are all that counts."""
+    stages: list[Stage] = [Walk(*walk_sizes(space, has_reals))] * bool(space.discrete.any())
+    stages += [Sqp(ITERATIONS)] * has_reals
+    swarm = Swarms(1, (Round(0, steps),), method.tries)
+    return Plan(swarm, "The model runs in Python.", Footprint(0, 0, 0), tuple(stages))
+
+
+def budget_of(plan: Plan) -> dict[str, Any]:
+    """The planner's choices as plain data. A checkpoint holds them, since defaults may change."""
+    search = plan.algorithm
+    budget = {"search": plan.search, "swarms": search.jobs, "steps": plan.steps}
+    if isinstance(search, Enumeration):
+        return budget | {"across": search.grid.across}
+    assert isinstance(search, Swarms)
+    return budget | {
+        "rounds": plan.rounds if len(plan.rounds) > 1 else (),
+        "max_tries": search.tries,
+        "assignments": plan.assignments and plan.assignments.grid.radices,
+    }
+
+
+def plan_with(model: Model, options: Options, budget: dict[str, Any]) -> Plan:
+    """The plan that has that `budget_of`, or a budget from format versions 1 to 3."""
+    numbering: Any = options.numbering
+    if lanes := budget.get("scan_lanes"):
+        return _enumeration(model, options, Grid.of(numbering.radices, lanes))
+    if budget.get("search") == Enumeration.name:
+        return _enumeration(model, options, Grid(numbering.radices, tuple(budget["across"])))
+    radices, width = budget.get("assignments"), budget.get("rival_width")
+    grid = (
+        _window(model, numbering, width)
+        if width
+        else radices and Grid.of(radices, _ASSIGNMENT_LANES)
+    )
+    full = _full_search(model, options.method)
+    rounds = tuple(map(Round._make, budget.get("rounds", ()))) or full.single_round(budget["steps"])
+    tries = options.method.max_tries or budget.get("max_tries", 1)
+    return _swarms(full, options, budget["swarms"], rounds, "A checkpoint holds it.", grid, tries)
+
+
+def _full_search(model: Model, method: Method, may_dive: bool = True) -> FullSearch:
+    stages = polish_stages(model, may_dive) if method.polish else (Examination(),)
+    return FullSearch(model, method, stages)
+
+
+def _for_reals(full: FullSearch) -> FullSearch:
+    """What is left to do for each swarm where assignments are enumerated.
+
+    That settles the discrete variables better than dives and walks would, and it runs SQP itself.
+    """
+    return FullSearch(
+        full.model, full.method, tuple(s for s in full.stages if isinstance(s, Flips))
+    )
+
+
+def _enumeration(model: Model, options: Options, grid: Grid) -> Plan:
+    search = Enumeration(grid, grid.size * scan_work(model), options.alternatives)
+    designs = max(options.alternatives or 0, SHORTLIST)
+    footprint = Footprint.of(model, grid.lanes, designs, search.rounds[0].steps * options.history)
+    footprint = footprint._replace(cpu_block=_AT_ONCE if model.is_cheap else 1)
+    reason = "Every variable is discrete, and evaluating every design is less work than a search."
+    return Plan(search, reason, footprint, history=options.history, mesh=options.mesh)
+
+
+def _swarms(
+    full: FullSearch,
+    options: Options,
+    swarms: int,
+    rounds: tuple[Round, ...],
+    reason: str,
+    grid: Grid | None = None,
+    tries: int | None = None,
+) -> Plan:
+    """Rounds of swarms, each of which ends with the assignments in the `grid`, if there is one."""
+    model, method, steps = full.model, full.method, rounds[-1].last
+    stages = _for_reals(full).stages if grid else full.stages
+    # Where nothing else polishes them, the designs of the first round are only starts for SQP.
+    first_repair = 0 if stages or method.repairs(False) else rounds[0].last
+    search = Swarms(
+        jobs=swarms,
+        rounds=rounds,
+        tries=tries or full.tries,
+        work=steps * full.step_work * method.particles / USUAL_PARTICLES,
+        first_repair=first_repair if full.repairs else None,
+        is_elitist=full.dives and not grid,  # so that dives go on from where they ended
+    )
+    footprint = Footprint.of(model, method.particles, 1, steps * options.history, search.work)
+    assignments = _assignments(model, options, grid, swarms) if grid else None
+    return Plan(search, reason, footprint, stages, assignments, options.history, options.mesh)
+
+
+def _assignment_grid(full: FullSearch, numbering: Numbering) -> Grid | None:
+    """All the assignments of the discrete variables if that is cheap, or a window, or none."""
+    model = full.model
+    affords_sqp = 0 < _SQP_ITERATIONS * iteration_work(model) <= polish_work(model)
+    if (
+        numbering.size == 1
+        or reals_need_dives(model)
+        or not (affords_sqp and full.affords_assignments)
+    ):
+        return None
+    for width, most in _WIDTHS:
+        grid = _window(model, numbering, width)
+        if grid.size <= _MOST_ASSIGNMENTS and grid.size * estimate_work(model) <= most:
+            return grid
+    return None
+
+
+def _window(model: Model, numbering: Numbering, width: int) -> Grid:
+    radices = np.array(numbering.radices)
+    radices = np.where(model.space.unordered, radices, np.minimum(radices, width))
+    return Grid.of(radices.tolist(), _ASSIGNMENT_LANES)
+
+
+def _assignments(model: Model, options: Options, grid: Grid, swarms: int) -> Assignments:
+    sqp, size = sqp_stage(model), model.space.size
+    assert sqp and options.numbering
+    solved = 2 * swarms + min(grid.size, PATIENCE) + FRESH_STARTS
+    work = grid.size * estimate_work(model) + solved * NEIGHBOUR_ITERATIONS * iteration_work(model)
+    numbers = 2 * grid.size * size + 4 * grid.lanes * size * (model.layout.size + 2)
+    footprint = Footprint(0, float_type().itemsize * numbers, 0, cpu_block=1)
+    return Assignments(grid, grid.size < options.numbering.size, sqp.iterations, work, footprint)

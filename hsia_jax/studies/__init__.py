@@ -1,0 +1,1 @@
+"""Questions that take more than one solve: Pareto fronts, the runners-up, and conflicts."""

@@ -1,1 +1,0 @@
-"""Walks over discrete choices: the variables', and those that either-or limits hide."""
