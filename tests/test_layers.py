@@ -16,7 +16,7 @@ FLOORS = [
     {"variables"},
     {"model"},
     {"nlp", "execution", "results", "checkpoints"},
-    {"swarm", "enumeration", "local", "sensitivity"},
+    {"swarm", "enumeration", "milp", "local", "sensitivity"},
     {"plan"},
     {"solver"},
     {"runs", "blackbox", "studies"},

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..model.layout import Layout
 from ..model.ranking import Score, best_first
-from ..results.fields import Multipliers
+from ..results.fields import Multipliers, without_proof
 from ..results.labels import Labels
 from ..results.result import Designs, Result
 from ..results.status import Status
@@ -88,7 +88,7 @@ def result_of(
         "status": np.int32(failure if violation[best] else Status.SUCCESS),
         "evaluations": np.float64(len(positions)),
         "differentiable": np.False_,
-        "exhaustive": np.False_,
+        **without_proof(maximize, np),
         "unused": space.flags_like(designs[best].x, unused[best]),
         "_unused": unused[best],
         "_side": space.sides(positions[best]),

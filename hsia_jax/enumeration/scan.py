@@ -27,7 +27,7 @@ from ..model.ranking import (
     feasible_objective,
 )
 from ..nlp.feasibility import examination_cost, judged
-from ..nlp.incumbents import Incumbents, Scales
+from ..nlp.incumbents import Incumbents, Proof, Scales
 from ..nlp.unused import unused_elements
 from ..results.fields import Info
 from ..variables.numbering import Grid
@@ -95,8 +95,7 @@ class Enumeration:
             return batch.each(functools.partial(_scan_row, grid=grid, row=row), bests, scan.leeway)
 
         def reached(bests: Score, steps: Any) -> Scan:
-            rows = grid.rows // STEPS * steps + jnp.minimum(steps, grid.rows % STEPS)
-            spent = _SAMPLE * bool(batch.model.layout.size) + rows.astype(float) * grid.lanes
+            spent = self._spent(batch.model, steps)
             return scan._replace(bests=bests, evaluations=jnp.full_like(scan.evaluations, spent))
 
         def take_step(step: Array, carry: tuple[Score, Info | None]) -> tuple[Score, Info | None]:
@@ -111,20 +110,26 @@ class Enumeration:
         bests, history = stage(fori_loop)(*map(jnp.int32, span), take_step, (scan.bests, history))
         return reached(bests, span[1]), history
 
+    def _spent(self, model: Model, steps: Any) -> Array:
+        rows = self.grid.rows // STEPS * steps + jnp.minimum(steps, self.grid.rows % STEPS)
+        return _SAMPLE * bool(model.layout.size) + rows.astype(float) * self.grid.lanes
+
     def finish(
         self, batch: Batch, state: tuple[Scan, Info | None]
-    ) -> tuple[Incumbents, Info | None]:
+    ) -> tuple[Incumbents, Info | None, Proof]:
         """The shortlist, judged in float64, along an axis after that of the instances."""
         scan, history = state
         incumbents = map_designs(batch, functools.partial(_judge_best, search=self), scan)
-        if history is None:
-            return incumbents, None
-        sign = -1 if batch.model.maximize else 1
         best = feasible_objective(incumbents.solution(batch.model))[..., None]
+        is_complete = scan.evaluations >= (1 - 1e-6) * self._spent(batch.model, STEPS)
+        proof = Proof(jnp.where(is_complete, jnp.min(best, (1, 2)), -jnp.inf), is_complete)
+        if history is None:
+            return incumbents, None, proof
+        sign = -1 if batch.model.maximize else 1
         is_last = np.arange(STEPS) == STEPS - 1
         best = jnp.where(is_last, best, jnp.maximum(sign * history.best[:, None], best))
         spent = jnp.where(is_last, incumbents.evaluations[:, :1], history.evaluations)
-        return incumbents, history._replace(best=sign * best, evaluations=spent)
+        return incumbents, history._replace(best=sign * best, evaluations=spent), proof
 
     def progress(self, scan: Scan) -> tuple[Scored, Array, Array]:
         return scan.bests, scan.bests.violation == 0, scan.evaluations

@@ -21,12 +21,14 @@ from .memory import Footprint
 _PARTICLES = 32  # a local method is taken to need the memory of a swarm of so many
 
 
-def map_designs(batch: Batch, function: Callable[..., Any], *designs: Any, depth: int = 1) -> Any:
+def map_designs(
+    batch: Batch, function: Callable[..., Any], *designs: Any, depth: int = 1, narrows: bool = True
+) -> Any:
     """Apply `function(model, *arrays)` along `depth` leading axes, of which the first is the swarm.
 
     It gets the model and the arrays in float64, and its results come back in the search's
-    precision. A CPU takes the designs in turn, so that each stops as soon as it is done. Other
-    devices take them all at once.
+    precision if it `narrows`. A CPU takes the designs in turn, so that each stops as soon as it is
+    done. Other devices take them all at once.
     """
     if batch.filled:
         lanes = np.minimum(np.arange(len(jax.tree.leaves(designs)[0])), batch.filled - 1)
@@ -59,7 +61,7 @@ def map_designs(batch: Batch, function: Callable[..., Any], *designs: Any, depth
             batch = end_stage(batch)  # so that it is widened once, and not for each block
         return run(batch, *widened(designs))
 
-    return in_float64(precisely, batch, *designs)
+    return in_float64(precisely, batch, *designs, narrows=narrows)
 
 
 def for_each_design(

@@ -52,6 +52,28 @@ class Examination:
 
 
 @dataclasses.dataclass(frozen=True)
+class Restoration:
+    """Judges the design of an exact search, and moves it to meet its limits once it is rounded.
+
+    If that search did not end with a proof, SQP may also descend, which finds what has no bound.
+    """
+
+    work: ClassVar[float] = 0
+    descends: bool
+
+    def __str__(self) -> str:
+        return "examination in float64"
+
+    def improve(
+        self, model: Model, design: Solution, origin: Solution, uniform: Uniform, share: Array
+    ) -> tuple[Solution, Array]:
+        goal = Goal(descend=self.descends and ~origin.converged)
+        found, spent = map_rows(lambda x: solve_reals(model, x, goal), starts_from(design, origin))
+        best = best_of(found)
+        return best._replace(converged=best.converged | origin.converged), jnp.sum(spent)
+
+
+@dataclasses.dataclass(frozen=True)
 class Sqp:
     """Solves the real variables of a design, from where they are and from fresh starts."""
 

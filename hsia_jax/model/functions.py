@@ -76,6 +76,10 @@ class Traced:
         operands = self._operands(self._own(captured), *inputs)
         return on_branches(self.jaxpr, self.kinks, chosen, holds, *operands)
 
+    def operands(self, captured: list[Array], *inputs: Any) -> list[Any]:
+        """What the jaxpr takes. An input that is not an array is left as it is."""
+        return list(self._operands(self._own(captured), *inputs))
+
     def _own(self, captured: list[Array]) -> dict[int, Array]:
         return {slot.place: captured[slot.place] for slot in self.slots}
 
@@ -85,7 +89,7 @@ class Traced:
             for place, entry, *_ in self.slots
         ]
         for x, variable in zip((*numbers, *inputs), self.jaxpr.invars, strict=True):
-            yield cast(x, variable.aval.dtype)
+            yield cast(x, variable.aval.dtype) if hasattr(x, "dtype") else x
 
     # These are compiled, so that JAX batches and differentiates each once however often it is used.
     @functools.cached_property

@@ -1,6 +1,7 @@
 """A problem and its `args`, in the form in which they cross `jax.jit`."""
 
 import dataclasses
+import functools
 import itertools
 from typing import Any
 
@@ -11,6 +12,7 @@ from ..pytree import PyTree, float_type, register, static
 from ..variables.base import FLOAT32, without_bounds
 from ..variables.space import Space
 from ..xla.float64 import to_bits
+from ..xla.reuse.programs import KEPT
 from ..xla.tracers import fresh_views, is_traced
 from .problem import Problem, are_defaults, plain_tolerances
 from .reading import Structure, read
@@ -39,7 +41,8 @@ class Instance:
     default_tolerances: tuple[bool, bool] = static()
 
     @classmethod
-    def of(cls, problem: Problem, args: PyTree) -> "Instance":
+    def of(cls, problem: Problem, args: PyTree, afresh: bool = False) -> "Instance":
+        """Unless it is read `afresh`, its operations may have the source lines of an equal one."""
         leaves, tree = jax.tree.flatten(args)
         leaves = list(map(_within_jax, leaves))
         numbers = fresh_views(list(filter(is_number, leaves)))
@@ -48,7 +51,7 @@ class Instance:
         is_exact = tuple(rounds and _is_float64(leaf) for leaf in data)
         exact = [np.ravel(leaf) for leaf in itertools.compress(data, is_exact)]
         space = problem.variables if is_traced(problem.variables) else Space.of(problem.variables)
-        structure, captured = _read_once(
+        structure, captured = (read if afresh else _read_once)(
             problem, [None if is_number(x) else x for x in leaves], tree, numbers
         )
         tolerances = (problem.inequality_tolerance, problem.equality_tolerance)
@@ -64,6 +67,12 @@ class Instance:
             maximize=bool(problem.maximize),
             default_tolerances=are_defaults(tolerances),
         )
+
+
+@functools.lru_cache(KEPT)
+def _shared(structure: Structure) -> Structure:
+    """An equal structure that is in use, which is quicker to compare."""
+    return structure
 
 
 def _read_once(
@@ -82,8 +91,9 @@ def _read_once(
 
     if before := shelf():
         return before[0]
-    found = read(problem, leaves, tree, numbers)
-    if not any(found[0].varies):
+    structure, captured = read(problem, leaves, tree, numbers)
+    found = _shared(structure), captured
+    if not any(structure.varies):
         before[:] = shelf()[:] = [found]  # tracing may have filled an object's own caches
     return found
 

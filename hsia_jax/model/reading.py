@@ -18,7 +18,7 @@ from ..xla.float64 import is_wide, to_bits, widened
 from ..xla.jaxprs import calls_back, check_seeds, inputs_read, primitives
 from ..xla.reuse.copies import unseen
 from ..xla.reuse.outline import Outline, has_own_bodies, outlined
-from ..xla.reuse.programs import KEPT, standard_promotion
+from ..xla.reuse.programs import standard_promotion
 from ..xla.tracers import is_traced, shapes_of
 from .advice import check_use, explaining_missing_columns, without_warnings
 from .evaluation import merged
@@ -41,12 +41,6 @@ class Structure:
     outputs: tuple[Any, tuple[Any, ...]]  # their tree, and their shapes
     varies: tuple[bool, ...]  # which captured values are traced by the caller
     wide: tuple[str | None, ...]  # the type of each that is passed as bits, lest it be rounded
-
-
-@functools.lru_cache(KEPT)
-def _shared(structure: Structure) -> Structure:
-    """An equal structure that is in use, which is quicker to compare."""
-    return structure
 
 
 class _Trace(NamedTuple):
@@ -188,4 +182,4 @@ def read(
         to_bits(np.asarray(x)) if kind else x if isinstance(x, jax.Array) else np.array(x)
         for x, kind in zip(captured, wide, strict=True)
     )
-    return _shared(structure), list(own)
+    return structure, list(own)

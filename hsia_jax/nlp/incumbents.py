@@ -23,6 +23,13 @@ class Scales(NamedTuple):
     weights: Array
 
 
+class Proof(NamedTuple):
+    """What an exact search has shown about one instance."""
+
+    bound: Array  # no design that meets the limits has a lower objective
+    is_complete: Array  # whether the search ended by its own rule
+
+
 class Incumbents(NamedTuple):
     """Judged designs, each packed into a row, so that moving them about compiles quickly."""
 

@@ -13,7 +13,7 @@ from ..pytree import PyTree, check_size, register, static
 from ..swarm.adaptive import Adaptive
 from ..swarm.method import Method
 from ..variables.base import named_variables
-from ..variables.numbering import Numbering
+from ..variables.numbering import Numbering, levels_of
 from ..variables.start import encode_start
 from .stages import MOST_SWARMS
 
@@ -34,6 +34,7 @@ class Options:
     mesh: Mesh | None = static()
     # The sizes of the discrete ranges, where a plan may enumerate them. Their bounds are traced.
     numbering: Numbering | None = static()
+    levels: tuple[int, ...] = static(default=())  # of each variable, if a linear form may be read
     alternatives: int | None = static(default=None)
 
     @classmethod
@@ -73,6 +74,7 @@ class Options:
             bool(history),
             mesh,
             Numbering.of(problem.variables) if is_default and method.polish else None,
+            levels_of(problem.variables, exactly=False) if is_default and method.polish else (),
         )
 
     def threads(self, instances: int = 1) -> int:

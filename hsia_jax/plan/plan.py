@@ -16,7 +16,7 @@ from ..model.batch import Batch
 from ..model.model import Model
 from ..model.ranking import Scored
 from ..nlp.feasibility import Solution
-from ..nlp.incumbents import Incumbents
+from ..nlp.incumbents import Incumbents, Proof
 from ..results.fields import Info
 from ..results.report import table
 from ..variables.space import Uniform
@@ -54,8 +54,8 @@ class Search(Protocol):
     ) -> tuple[Any, Info | None]:
         """Take the steps in a span. However a round is cut into spans, it ends the same."""
 
-    def finish(self, batch: Batch, state: Any) -> tuple[Incumbents, Info | None]:
-        """The best designs so far, after any step."""
+    def finish(self, batch: Batch, state: Any) -> tuple[Incumbents, Info | None, Proof | None]:
+        """The best designs so far, after any step, and the proof if it `is_exact`."""
 
     def progress(self, state: Any) -> tuple[Scored, Array, Array]:
         """The best scores so far, which designs in hand are feasible, and the evaluations."""
@@ -83,7 +83,7 @@ class Plan:
     """What `solve` does with a problem, as `explain` gives it. It prints as a table.
 
     Attributes:
-        search: "enumeration" or "swarms".
+        search: "enumeration", "branch and bound" or "swarms".
         reason: why that search was chosen.
     """
 

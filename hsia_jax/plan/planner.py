@@ -1,6 +1,8 @@
 """The one place that chooses a search and its stages. It sees a model's structure, not its data."""
 
+import dataclasses
 import math
+import os
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,9 @@ from ..execution.rounds import Round
 from ..local.flips import Flips
 from ..local.sqp import Examination, Sqp
 from ..local.walks import Walk
+from ..milp.search import STEPS, BranchAndBound
+from ..model.linear.form import FormShape, shape_of
+from ..model.linear.program import NotLinearError
 from ..model.model import Model
 from ..nlp.sqp import ITERATIONS
 from ..pytree import float_type
@@ -23,13 +28,23 @@ from ..variables.space import Space
 from .options import Options
 from .plan import Plan, Stage
 from .rounds import USUAL_PARTICLES, FullSearch
-from .stages import DIVE_EQUALITIES, polish_stages, reals_need_dives, sqp_stage, walk_sizes
+from .stages import (
+    DIVE_EQUALITIES,
+    polish_stages,
+    reals_need_dives,
+    sqp_stage,
+    stages_after_branching,
+    walk_sizes,
+)
 from .work import (
     ALL_ESTIMATES,
+    BRANCHING_WORK,
+    BRIEF_SCAN_WORK,
     MOST_ESTIMATES,
     NEIGHBOUR_ITERATIONS,
     SUBPROBLEM_WORK,
     WINDOW_ESTIMATES,
+    branching_work,
     estimate_work,
     iteration_work,
     polish_work,
@@ -46,6 +61,9 @@ _WIDTHS = (
     (24, WINDOW_ESTIMATES),
     (16, MOST_ESTIMATES),
 )
+_LEAST_DEPTH, _MOST_DEPTH = 128, 512  # of the stack of branch and bound
+_BRANCHING_BUDGET = ("work", "capacity", "cuts")
+GAP = 1e-5
 _SQP_ITERATIONS = 2000  # that an enumeration of assignments must be able to afford
 _SUBPROBLEM_SHARE, _SUBPROBLEM_STEPS = 1 / 8, 12  # of a full search, at most; and the least steps
 
@@ -60,13 +78,20 @@ def make_plan(model: Model, options: Options, in_rounds: bool = True) -> Plan:
         rounds = full.single_round(options.steps or full.steps)
         return _swarms(full, options, options.swarms or full.swarms, rounds, reason)
     designs = numbering.size if numbering and not numbering.continuous else math.inf
-    if numbering and designs * scan_work(model) <= full.swarms * full.work:
+    scan = designs * scan_work(model)
+    is_small = scan <= full.swarms * full.work
+    if not (is_small and (scan <= BRIEF_SCAN_WORK or options.alternatives)):
+        try:
+            return _branch_and_bound(model, options, shape_of(model, options.levels))
+        except NotLinearError as error:
+            obstacle = str(error)
+    if numbering and is_small:
         # A grid that is about square keeps both its rows and its columns small.
         lanes = int(np.clip(4 * math.isqrt(numbering.size), _LEAST_LANES, _MOST_LANES))
         return _enumeration(model, options, Grid.of(numbering.radices, lanes))
-    reason = "There are too many designs to evaluate them all, or traced bounds hide how many."
+    reason = f"{obstacle} Its designs are too many to evaluate, or traced bounds hide how many."
     if model.space.real_count:
-        reason = "There are real variables, so the designs cannot all be evaluated."
+        reason = f"{obstacle} It has real variables, so its designs cannot all be evaluated."
     grid = _assignment_grid(full, numbering) if numbering else None
     if grid is None:
         return _swarms(full, options, *full.rounds(), reason)
@@ -103,6 +128,8 @@ def budget_of(plan: Plan) -> dict[str, Any]:
     budget = {"search": plan.search, "swarms": search.jobs, "steps": plan.steps}
     if isinstance(search, Enumeration):
         return budget | {"across": search.grid.across}
+    if isinstance(search, BranchAndBound):
+        return budget | {name: getattr(search, name) for name in _BRANCHING_BUDGET}
     assert isinstance(search, Swarms)
     return budget | {
         "rounds": plan.rounds if len(plan.rounds) > 1 else (),
@@ -118,6 +145,9 @@ def plan_with(model: Model, options: Options, budget: dict[str, Any]) -> Plan:
         return _enumeration(model, options, Grid.of(numbering.radices, lanes))
     if budget.get("search") == Enumeration.name:
         return _enumeration(model, options, Grid(numbering.radices, tuple(budget["across"])))
+    if budget.get("search") == BranchAndBound.name:
+        sizes = {name: budget[name] for name in _BRANCHING_BUDGET}
+        return _branch_and_bound(model, options, shape_of(model, options.levels), **sizes)
     radices, width = budget.get("assignments"), budget.get("rival_width")
     grid = (
         _window(model, numbering, width)
@@ -152,6 +182,23 @@ def _enumeration(model: Model, options: Options, grid: Grid) -> Plan:
     footprint = footprint._replace(cpu_block=_AT_ONCE if model.is_cheap else 1)
     reason = "Every variable is discrete, and evaluating every design is less work than a search."
     return Plan(search, reason, footprint, history=options.history, mesh=options.mesh)
+
+
+def _branch_and_bound(model: Model, options: Options, shape: FormShape, **stored: Any) -> Plan:
+    columns, rows, decisions = len(shape.kinds), shape.rows, shape.integers + shape.pairs + 1
+    cuts = int(os.environ.get("CUTS", np.clip(shape.integers, 6, 32))) * bool(shape.integers)
+    capacity = int(np.clip(2 * decisions, _LEAST_DEPTH, _MOST_DEPTH))
+    costs = branching_work(columns, rows + cuts)
+    search = BranchAndBound(
+        shape, float(os.environ.get("WORK", BRANCHING_WORK)), GAP, costs, capacity, cuts
+    )
+    search = dataclasses.replace(search, **stored)
+    state = 16 * columns * (rows + search.cuts) + search.capacity * 32 * decisions
+    footprint = Footprint.of(model, USUAL_PARTICLES, 1, 2 * STEPS * options.history)
+    footprint = footprint._replace(state=state, working=footprint.working + 4 * state, cpu_block=1)
+    reason = "The model is linear, or linear in pieces, so its optimum can be proven."
+    stages = stages_after_branching(model)
+    return Plan(search, reason, footprint, stages, history=options.history, mesh=options.mesh)
 
 
 def _swarms(

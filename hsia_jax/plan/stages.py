@@ -15,7 +15,7 @@ from ..local.dives.dive import Dives
 from ..local.dives.relaxation import Relaxation, derivatives
 from ..local.flips import Flips, binding
 from ..local.neighbours import lanes_for
-from ..local.sqp import Examination, Sqp
+from ..local.sqp import Examination, Restoration, Sqp
 from ..local.walks import Walk, WalkWithSqp
 from ..model.model import Model
 from ..model.piece import Piece
@@ -76,6 +76,12 @@ def polish_stages(model: Model, may_dive: bool = True) -> tuple[Stage, ...]:
     return tuple(filter(None, [dives, flips, *stages]))
 
 
+def stages_after_branching(model: Model) -> tuple[Stage, ...]:
+    """The verdict, after stages for a design that is not proven to be the best."""
+    flips = flips_stage(model, sqp_stage(model))
+    return tuple(filter(None, [flips, Restoration(descends=bool(model.space.unbounded.any()))]))
+
+
 def reals_need_dives(model: Model) -> bool:
     """Whether the real variables are too many, or too constrained, for plain SQP to be trusted."""
     equalities = model.layout.is_equality.sum()
@@ -125,6 +131,7 @@ def _walk_with_sqp(model: Model, sqp: Sqp, most: float) -> WalkWithSqp:
     iteration = iteration_work(model)
     work = min(NEIGHBOUR_ITERATIONS * iteration * neighbours * (2 + patience), most)
     evaluations = min(8 * work, most) / iteration * examination_cost(model)
+    sqp = dataclasses.replace(sqp, restarts=sqp.restarts / 4)  # its neighbours are starts too
     return WalkWithSqp(neighbours, patience, evaluations, work + sqp.work, sqp=sqp)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from ..pytree import PyTree
 from .fields import RUNAWAY, DesignFields, ResultFields
 from .labels import Labels, decimal, output_columns
-from .status import CERTAIN, USE_FLOAT64, Status
+from .status import CERTAIN, NONE_FEASIBLE, USE_FLOAT64, Status
 
 _MOST_NAMES = 8
 
@@ -42,9 +42,16 @@ def advice(result: ResultFields) -> str:
     return f"To search harder, call {call}." * bool(result._agreeing < labels.quorum)
 
 
+def is_refuted(result: ResultFields) -> bool:
+    """Whether it is proven that no design is feasible."""
+    return bool(result.bound == (-np.inf if result._labels.maximize else np.inf))
+
+
 def message(result: ResultFields) -> str:
     status = Status(int(result.status))
     words = CERTAIN.get(status, status.message) if result.exhaustive else status.message
+    if status is Status.INFEASIBLE and is_refuted(result) and not result.exhaustive:
+        words = NONE_FEASIBLE
     label, names = "Broken", broken_names(result)
     if status is Status.UNBOUNDED:
         columns = result._labels.variable_columns(result.x, result._position)
@@ -90,6 +97,9 @@ def result_columns(result: ResultFields) -> dict[str, np.ndarray]:
     more = {
         "status": _status_names(result),
         "violation": decimal(result.violation),
+        "bound": decimal(result.bound),
+        "gap": decimal(result.gap),
+        "settled": result.settled,
         "evaluations": np.asarray(result.evaluations).astype(np.int64),
     }
     more |= constraint_columns(result._labels, result.inequalities, result.equalities)
@@ -130,6 +140,9 @@ def to_dict(result: ResultFields) -> dict[str, Any]:
         "multipliers": result.multipliers,
         "differentiable": result.differentiable,
         "exhaustive": result.exhaustive,
+        "bound": result.bound,
+        "gap": result.gap,
+        "settled": result.settled,
         "unused": result.unused,
         "evaluations": np.asarray(result.evaluations).astype(np.int64),
     }

@@ -1,8 +1,9 @@
 """The numbers in a result. `Result` and `Designs` add the ways of reading them."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 from jax import Array, lax
 
 from ..pytree import STATIC, PyTree
@@ -56,6 +57,9 @@ class ResultFields(DesignFields):
     multipliers: Multipliers
     differentiable: Array
     exhaustive: Array
+    bound: Array
+    gap: Array
+    settled: Array
     unused: PyTree
     history: History | None
     _span: Array
@@ -66,6 +70,13 @@ class ResultFields(DesignFields):
     _weights: Array  # the reciprocal of the size of each constraint's terms
     _broken: Array
     _active: Array
+
+
+def without_proof(maximize: bool, xp: Any) -> dict[str, Any]:
+    """The fields of a result whose search proves nothing, as arrays of that module."""
+    infinity, no = xp.full((), np.inf, float), xp.zeros((), bool)
+    bound = infinity if maximize else -infinity
+    return {"bound": bound, "gap": infinity, "settled": no, "exhaustive": no}
 
 
 class Info(NamedTuple):

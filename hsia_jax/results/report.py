@@ -102,6 +102,12 @@ def _agreement(result: ResultFields, swarms: int) -> str:
     )
 
 
+def _distance(result: ResultFields) -> str:
+    bound, gap = _cell(np.asarray(result.bound)), f"{100 * float(result.gap):.2g}%"
+    ending = "settled" if result.settled else "stopped before it settled"
+    return f"The search {ending}. No design is better than the bound {bound}, so the gap is {gap}."
+
+
 def on_bounds(designs: DesignFields, sides: Any) -> str:
     """A paragraph that names the variables that rest on a bound in any of the designs."""
     names = [name for name, _ in designs._labels.variable_columns(designs.x, designs._position)]
@@ -159,6 +165,8 @@ def single_report(result: ResultFields, swarms: int) -> str:
         heading += "\n" + _filled(export.message(result))
     if is_answer and result._agreeing is not None:
         heading += "\n" + _filled(_agreement(result, swarms))
+    elif is_answer and np.isfinite(result.bound) and not result.exhaustive:
+        heading += "\n" + _filled(_distance(result))
     parts = [heading, _variable_table(result)]
     if labels.layout.size:
         parts.append(_constraint_table(result))
@@ -177,6 +185,9 @@ def batch_report(result: ResultFields) -> str:
     if endless := np.sum(result.status == Status.UNBOUNDED.value):
         heading += f", {endless:,} unbounded"
     heading += f", by {result._labels.search}"
+    if np.isfinite(result.bound).any() and not np.all(result.exhaustive):
+        gap = np.max(np.asarray(result.gap), where=feasible, initial=0)
+        heading += f"\n{np.sum(result.settled):,} settled, and the largest gap is {100 * gap:.2g}%"
     sides = np.asarray(result._side) * (feasible[..., None] & ~np.asarray(result._unused))
     return f"{heading}\n\n{table_of(export.design_columns(result, {}))}{on_bounds(result, sides)}"
 

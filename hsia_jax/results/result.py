@@ -57,6 +57,11 @@ class Result(ResultFields):
         multipliers: the constraints' shadow prices.
         differentiable: whether `x` is a KKT point that moves smoothly with the problem's data.
         exhaustive: whether every design was evaluated, so the answer is certain up to rounding.
+        bound: no design that meets the limits as written, tolerances aside, is better. It is the
+            worst infinity if it is proven that there is none, and the best one if nothing is known.
+        gap: `abs(objective - bound) / abs(objective)`. It is zero where they are equal up to
+            rounding, and infinite with no bound or no feasible design.
+        settled: whether the search stopped by its own rule, and not because its work ran out.
         unused: booleans shaped like `x`, true where any other value of that element gives the same
             objective and outputs, and is as feasible.
         swarms: each swarm's own best `x`, `objective` and `feasible`. After an exhaustive search,

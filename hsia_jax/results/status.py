@@ -53,6 +53,11 @@ _MESSAGES = {
 
 USE_FLOAT64 = "Or use float64, with jax.config.update('jax_enable_x64', True)."
 
+NONE_FEASIBLE = (
+    "It is proven that no design is feasible; this one comes near. To see which limits must give, "
+    "call `conflicts`."
+)
+
 # In place of those, where every design was evaluated.
 CERTAIN = {
     Status.SUCCESS: "Every design was evaluated, so it is certain that none is better.",

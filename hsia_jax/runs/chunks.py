@@ -14,6 +14,7 @@ from ..results.result import Result
 from ..solver.driver import Found, Pause, Task, begin, conclude
 from ..solver.solve import finish_with
 from ..solver.threads import advance_in_threads
+from ..xla.float64 import unstowed
 from ..xla.reuse.programs import BoundedJit
 from .progress import Progress
 
@@ -87,7 +88,7 @@ class ChunkedSearch:
 
 @BoundedJit
 def _summary(task: Task, state: Any, kept: Incumbents | None) -> tuple[Array, ...]:
-    bests, feasible, evaluations = task.plan.algorithm.progress(state)
+    bests, feasible, evaluations = task.plan.algorithm.progress(unstowed(state))
     best = jnp.min(feasible_objective(bests))
     if kept:
         best = jnp.minimum(best, jnp.min(feasible_objective(kept.solution(task.model))))

@@ -115,7 +115,7 @@ def experiment(
     record["settings"] |= {name: budget[name] for name in budget.keys() & record["settings"].keys()}
     if len(plan.rounds) > 1:
         record["settings"]["rounds"] = [round_.steps for round_ in plan.rounds]
-    record["settings"]["exhaustive"] = plan.algorithm.is_exact
+    record["settings"]["exhaustive"] = plan.search == "enumeration"
     record |= {"runs": runs, "target": target, "rtol": rtol, "atol": atol}
     record |= {"versions": versions(), "device": default_device().device_kind}
     if target is None:

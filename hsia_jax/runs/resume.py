@@ -16,7 +16,7 @@ from ..solver.driver import Pause, Task, begin
 from ..xla.reuse.programs import BoundedJit
 from .progress import Stop
 
-_STATE_NAMES = {"enumeration": "scan", "swarms": "swarm"}
+_STATE_NAMES = {"enumeration": "scan", "branch and bound": "branching", "swarms": "swarm"}
 
 
 @BoundedJit

@@ -101,10 +101,8 @@ def run(
     if result.status in (Status.UNDEFINED, Status.INVALID_BOUNDS, Status.UNBOUNDED):
         reason = Status(int(result.status))  # searching longer would not help
     taken = jax.tree.map(lambda records: records[..., : search.step], result.history)
-    exhaustive = result.exhaustive & search.finished
-    return dataclasses.replace(
-        result, status=jnp.int32(reason), history=taken, exhaustive=exhaustive
-    )
+    settled = result.settled & (search.finished or task.plan.algorithm.is_exact)
+    return dataclasses.replace(result, status=jnp.int32(reason), history=taken, settled=settled)
 
 
 def _drive(

@@ -10,17 +10,18 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
+from ..enumeration.scan import Enumeration
 from ..execution.designs import for_each_design
 from ..model.model import Model
 from ..model.piece import Piece
 from ..model.ranking import CONSTRAINTS, OBJECTIVE, best_index
 from ..nlp.feasibility import Limits, Solution, best_of, no_worse_than
-from ..nlp.incumbents import Incumbents, agreeing
+from ..nlp.incumbents import Incumbents, Proof, agreeing
 from ..nlp.solve import on_its_piece, solve_reals
 from ..nlp.sqp import Goal
 from ..nlp.unused import has_candidates, unused_elements
 from ..plan.plan import Plan
-from ..results.fields import RUNAWAY, History, Info, Multipliers
+from ..results.fields import RUNAWAY, History, Info, Multipliers, without_proof
 from ..results.labels import Labels
 from ..results.result import Designs, Result
 from ..results.status import Status
@@ -132,6 +133,7 @@ def _review(
     facts = {
         "feasible": valid & (best.violation == 0),
         "violation": violation,
+        "noise": best.noise[OBJECTIVE],
         "status": status,
         "differentiable": differentiable & (status == Status.SUCCESS.value),
         "outputs": (outputs := model.outputs(best.position)),
@@ -180,15 +182,44 @@ def _unused(model: Model, mesh: Mesh | None, facts: dict[str, Any]) -> tuple[Arr
 
 def _labels(model: Model, plan: Plan) -> Labels:
     labels = dataclasses.replace(Labels.of(model), search=plan.search)
-    if len(plan.rounds) == 1:
+    if len(plan.rounds) == 1 or plan.algorithm.is_exact:
         return labels
     harder = (4 * plan.algorithm.jobs, 2 * plan.steps)
     return dataclasses.replace(labels, quorum=plan.rounds[-2].quorum, harder=harder)
 
 
+def _certainty(
+    model: Model,
+    plan: Plan,
+    proof: Proof | None,
+    objective: Array,
+    noise: Array,
+    facts: dict[str, Any],
+) -> dict[str, Any]:
+    """The fields that say how sure it is that no design is better."""
+    if proof is None:
+        quorum = plan.rounds[-2].quorum if len(plan.rounds) > 1 else jnp.inf
+        unproven = without_proof(model.maximize, jnp)
+        return unproven | {"settled": facts["_agreeing"] >= quorum}
+    bound, is_complete = proof.bound[0], proof.is_complete[0]
+    is_exhaustive = is_complete & (plan.search == Enumeration.name)
+    # A design may gain from the tolerances, and one that runs away has no bound.
+    bound = jnp.where(facts["feasible"] & (is_exhaustive | (bound > objective)), objective, bound)
+    bound = jnp.where(facts["status"] == Status.UNBOUNDED.value, -jnp.inf, bound)
+    distance = jnp.where(facts["feasible"], objective - bound, jnp.inf)
+    gap = jnp.where(distance <= noise, 0, distance / jnp.abs(objective))
+    return {
+        "bound": -bound if model.maximize else bound,
+        "gap": jnp.where(distance < jnp.inf, gap, jnp.inf),
+        "settled": is_complete,
+        "exhaustive": is_exhaustive,
+        "_agreeing": None,
+    }
+
+
 def assemble(task: Task, found: Found) -> Result:
     """The result of a search. Only the best design has a derivative."""
-    (model, plan, inputs), (incumbents, history) = task, found
+    (model, plan, inputs), (incumbents, history, proof) = task, found
     starts, spent = None, jnp.zeros(())
     if inputs.start is not None:
         as_it_stands = functools.partial(solve_reals, goal=Goal(descend=False, restore=False))
@@ -213,15 +244,14 @@ def assemble(task: Task, found: Found) -> Result:
     unused, probes = _unused(model, plan.mesh, facts)
     swarms: Any = (*facts["swarms"], unused[1:])
     facts |= {
-        "exhaustive": jnp.asarray(plan.algorithm.is_exact),
         "unused": model.space.flags_like(shown["x"], unused[0]),
         "_unused": unused[0],
         "outputs": outputs,
         "evaluations": facts["evaluations"] + jnp.sum(spent) + probes,
         "swarms": Designs(*swarms, _labels=labels),
     }
-    if plan.algorithm.is_exact:
-        facts["_agreeing"] = None
+    objective, noise = lax.stop_gradient(optimum.values[OBJECTIVE]), facts.pop("noise")
+    facts |= _certainty(model, plan, proof, objective, noise, facts)
     return Result(
         **shown,
         **facts,

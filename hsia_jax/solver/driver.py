@@ -19,12 +19,13 @@ from ..model.batch import Batch
 from ..model.instance import Instance
 from ..model.model import Model
 from ..model.ranking import feasible_objective
-from ..nlp.incumbents import Incumbents, agreeing
+from ..nlp.incumbents import Incumbents, Proof, agreeing
 from ..plan.options import Options
 from ..plan.plan import Plan, Stage
 from ..plan.planner import make_plan
 from ..results.fields import Info
 from ..variables.random import key_words, swarm_words, uniform
+from ..xla.float64 import stowed, unstowed
 from ..xla.reuse.programs import BoundedJit
 from ..xla.staging import traced_once
 
@@ -50,6 +51,7 @@ class Found(NamedTuple):
 
     incumbents: Incumbents
     history: Info | None
+    proof: Proof | None = None
 
 
 class Pause(NamedTuple):
@@ -68,7 +70,7 @@ def search(task: Task) -> Found:
 
     def take_round(batch: Batch, inputs: Inputs, own: Any, index: Array, number: Any = 0) -> Any:
         round_ = Round.at(plan.rounds, number)
-        kept, history = own[0] if own else (None, _blank_history(plan, len(index)))
+        kept, history = own[0][:2] if own else (None, _blank_history(plan, len(index)))
         index = _numbered(plan, inputs, index, round_)
         state = plan.algorithm.init(batch, inputs, index, kept), history
         state = plan.algorithm.advance(batch, inputs, state, round_, (round_.first, round_.last))
@@ -81,7 +83,9 @@ def search(task: Task) -> Found:
         return is_settled(plan, model, own[0].incumbents, number)
 
     blank = Incumbents.blank(model, plan.algorithm.jobs)
-    own = (Found(blank, _blank_history(plan, plan.algorithm.jobs)), plan.assignments and blank)
+    proof = Proof(jnp.zeros(1), jnp.zeros(1, bool)) if plan.algorithm.is_exact else None
+    first = Found(blank, _blank_history(plan, plan.algorithm.jobs), proof)
+    own = (first, plan.assignments and blank)
     review = (
         (functools.partial(_assign, plan), plan.assignments.footprint) if plan.assignments else None
     )
@@ -94,12 +98,11 @@ def begin(task: Task, number: Array | int = 0, found: Found | None = None) -> Pa
     model, plan, inputs = task
     jobs, round_ = plan.algorithm.jobs, Round.at(plan.rounds, number)
     blank = Incumbents.blank(model, jobs) if len(plan.rounds) > 1 else None
-    kept, history = found or (blank, _blank_history(plan, jobs))
+    kept, history = found[:2] if found else (blank, _blank_history(plan, jobs))
 
     def block(batch: Batch, shared: Any, kept: Incumbents | None, index: Array) -> Any:
-        return plan.algorithm.init(
-            batch, shared[0], _numbered(plan, shared[0], index, shared[1]), kept
-        )
+        index = _numbered(plan, shared[0], index, shared[1])
+        return stowed(plan.algorithm.init(batch, shared[0], index, kept))
 
     state = for_each_swarm(block, plan.jobs(True), model, (inputs, round_), kept)
     return Pause(jnp.int32(round_.first), jnp.int32(number), state, history, kept)
@@ -112,7 +115,8 @@ def advance(task: Task, pause: Pause, last: Array) -> tuple[Any, Info | None]:
 
     def block(batch: Batch, shared: Any, state: Any, _: Array) -> Any:
         inputs, number, span = shared
-        return plan.algorithm.advance(batch, inputs, state, Round.at(plan.rounds, number), span)
+        round_ = Round.at(plan.rounds, number)
+        return stowed(plan.algorithm.advance(batch, inputs, unstowed(state), round_, span))
 
     shared = (inputs, pause.round, (pause.step, last))
     return for_each_swarm(block, plan.jobs(True), model, shared, (pause.state, pause.history))
@@ -126,7 +130,7 @@ def conclude(task: Task, pause: Pause) -> tuple[Found, Array]:
     def block(batch: Batch, shared: Any, own: Any, index: Array) -> Any:
         inputs, round_ = shared[0], Round.at(plan.rounds, shared[1])
         index = _numbered(plan, inputs, index, round_)
-        return _finish_round(plan, batch, inputs, own[0], own[1], index, round_)
+        return _finish_round(plan, batch, inputs, unstowed(own[0]), own[1], index, round_)
 
     def assign_all(batch: Batch, shared: Any, own: Any, index: Array) -> Any:
         return _assign(plan, batch, shared[0], own, index, shared[1])
@@ -153,7 +157,7 @@ def _numbered(plan: Plan, inputs: Inputs, index: Array, round_: Round) -> Array:
 
 def _by_design(found: Found) -> Found:
     """Join the leading axes into one, where a job gave several designs."""
-    return jax.tree.map(lambda x: x.reshape(-1, x.shape[-1]), found)
+    return Found(*jax.tree.map(lambda x: x.reshape(-1, x.shape[-1]), found[:2]), found.proof)
 
 
 def _blank_history(plan: Plan, jobs: int) -> Info | None:
@@ -171,17 +175,16 @@ def _finish_round(
     round_: Round,
 ) -> tuple[Found, Incumbents | None]:
     """Polish each job's design. It replaces the one `kept`, or waits beside it for `_assign`."""
-    fresh, history = plan.algorithm.finish(batch, state)
+    fresh, history, proof = plan.algorithm.finish(batch, state)
     if plan.stages:
-        words, share = (
-            swarm_words(inputs.words, index).T,
-            jnp.full(len(index), round_.polish, float),
-        )
+        words = swarm_words(inputs.words, index).T
+        share = jnp.full(len(index), round_.polish, float)
         polish = functools.partial(_polish, stages=plan.stages)
         fresh = map_designs(batch, polish, fresh, words, share, None if plan.assignments else kept)
     if kept and plan.assignments:
         return Found(kept, history), fresh
-    return (_recorded(batch.model, fresh, history, round_) if kept else Found(fresh, history)), None
+    found = _recorded(batch.model, fresh, history, round_) if kept else Found(fresh, history)
+    return found._replace(proof=proof), None
 
 
 @traced_once
@@ -197,6 +200,7 @@ def _polish(
     scales, evaluations = fresh.scales(model), fresh.evaluations
     model = model.with_tolerance(scales.tolerance)
     design = origin = fresh.solution(model)
+    share = jnp.where(origin.converged, 0, share)  # a proven optimum needs only its verdict
     for stage in stages:
         draws = functools.partial(uniform, words)
         design, spent = stage.improve(model, design, origin, draws, share)
@@ -208,7 +212,7 @@ def _polish(
 def _assign(plan: Plan, batch: Batch, inputs: Inputs, own: Any, index: Array, number: Array) -> Any:
     """End a round with the plan's assignments, for a block of whole instances."""
     assert plan.assignments
-    (kept, history), fresh = own
+    (kept, history, _), fresh = own
     words = swarm_words(inputs.words, index - 1 - number).T
     incumbents = plan.assignments.improve(batch, kept, fresh, words, number)
     return _recorded(batch.model, incumbents, history, Round.at(plan.rounds, number)), fresh

@@ -85,7 +85,8 @@ def explain(
     'enumeration'
     """
     options, any_key = Options.of(problem, method, swarms, steps), np.zeros(2, np.uint32)
-    return prepare.eval_shape(Instance.of(problem, args), any_key, options).plan
+    instance = Instance.of(problem, args, afresh=True)
+    return BoundedJit(Task.of).eval_shape(instance, any_key, options).plan
 
 
 def search_and_finish(

@@ -104,7 +104,7 @@ class _Ranked:
             design = Incumbents(pool.rows[place]).solution(model)
             design = choose((place < len(pool.rows)) & (design.violation == 0), design, spare)
             rows = Incumbents.of(scales, design, spent).rows[None]
-            return assemble(alone, Found(Incumbents(rows), None))
+            return assemble(alone, Found(Incumbents(rows), None, found.proof))
 
         result = jax.vmap(result_at)(jnp.arange(self.count))
         labels = dataclasses.replace(result._labels, are_alternatives=True)

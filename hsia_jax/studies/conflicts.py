@@ -63,7 +63,9 @@ class Conflicts:
         return "\n\n".join(
             [
                 *parts,
-                "Every design was evaluated, so this is certain." if self._is_certain else doubt,
+                "Each search ended with a proof, so this is certain."
+                if self._is_certain
+                else doubt,
             ]
         )
 
@@ -128,7 +130,7 @@ def conflicts(
     """Find limits that cannot hold together, and how far each would have to give.
 
     An array under one name counts as one constraint. The arguments are those of `solve`. It is
-    driven from Python, and is a heuristic unless its solves are exhaustive.
+    driven from Python, and is a heuristic unless its solves end with proofs.
 
     >>> import jax
     >>> import hsia_jax as hsia
@@ -173,7 +175,7 @@ class _Filters:
         flags = np.zeros((2, self._count + 2, self._count), bool)
         flags[0, : len(hard)], flags[1, : len(hard)] = hard, elastic
         result = jax.device_get(self._batch(*flags))
-        self.is_certain &= bool(result.exhaustive.all())
+        self.is_certain &= bool(np.all(result.settled & (result.bound > -np.inf)))
         self.is_defined &= bool(result.feasible[-1])
         met = result.feasible | (result.status == Status.ROUNDING.value)
         return met[: len(hard)], np.maximum(decimal(result.outputs[: len(hard)]), 0)

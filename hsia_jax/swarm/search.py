@@ -101,7 +101,7 @@ class Swarms:
 
     def finish(
         self, batch: Batch, state: tuple[Swarm, Info | None]
-    ) -> tuple[Incumbents, Info | None]:
+    ) -> tuple[Incumbents, Info | None, None]:
         """Each swarm's best design, as the swarm judged it."""
 
         def best_of_one(swarm: Swarm) -> Incumbents:
@@ -109,7 +109,7 @@ class Swarms:
             design = Solution.scored(batch.model, best.position, best.objective, best.violation)
             return Incumbents.of(scales, design, swarm.evaluations)
 
-        return jax.vmap(best_of_one)(state[0]), state[1]
+        return jax.vmap(best_of_one)(state[0]), state[1], None
 
     def progress(self, swarm: Swarm) -> tuple[Scored, Array, Array]:
         return Design(swarm.best.rows.T), swarm.violation == 0, swarm.evaluations

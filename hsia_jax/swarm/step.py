@@ -190,7 +190,7 @@ def step(
     return swarm, report
 
 
-def _separate(batch: Batch, position: Array) -> list[Array | None]:
+def _separate(batch: Batch, position: Array) -> list[Any]:
     """Each array of constraints that has a function of its own, and None for the others."""
     absent = [None] * batch.model.functions.objective.count
     return batch.model.functions.arranged(batch.map(Model.constraints, position), absent)

@@ -12,10 +12,12 @@ from jax import Array, lax
 
 from ..pytree import PyTree
 from ..xla.tracers import is_traced
-from .base import is_variable
+from .base import Variable, is_variable
+from .ranges import Integer
 from .space import Space
 
 _MOST = 2**31 - 1  # combinations, so that their numbers are 32-bit integers
+_MOST_LEVELS = 1024  # of an `Integer` that a linear form may tabulate
 
 
 @dataclasses.dataclass(frozen=True)
@@ -102,3 +104,22 @@ def _digits(number: Array | None, radices: Sequence[int]) -> Any:
     if number is None:
         return np.arange(math.prod(radices), dtype=np.int32)[None] // strides % limits
     return lax.rem(lax.div(number.astype(jnp.int32), strides), limits)
+
+
+def levels_of(variables: PyTree, exactly: bool) -> tuple[int, ...]:
+    """For each variable, the most values that an element takes. It is zero if they are too many.
+
+    Unless it is wanted `exactly`, that of an `Integer` is rounded up to a power of two, so that
+    most edits of its bounds keep the compiled code.
+    """
+
+    def levels(variable: Variable) -> int:
+        if not variable.discrete or is_traced(bounds := variable.bounds()):
+            return 0
+        count = int(np.max(np.subtract(*bounds[::-1]))) + 1
+        if not isinstance(variable, Integer):
+            return count
+        count = count if exactly else 2 ** (count - 1).bit_length()
+        return count if count <= _MOST_LEVELS else 0
+
+    return tuple(map(levels, jax.tree.leaves(variables, is_leaf=is_variable)))

@@ -1,7 +1,7 @@
 """Computing in float64 inside a float32 program, whose own setting is left as it is."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from .jaxprs import bind, equation_for, equations, is_callback, lowerable, with_
 from .platforms import lower_traced
 from .tracers import shapes_of
 
+T = TypeVar("T")
 _WIDER = {np.dtype("float32"): np.float64, np.dtype("complex64"): np.complex128}
 _NARROWER = {"float64": "float32", "complex128": "complex64", "int64": "int32", "uint64": "uint32"}
 
@@ -37,10 +38,11 @@ def cast(x: Any, dtype: Any) -> Any:
     return x if x.dtype == dtype else lax.convert_element_type(x, dtype)
 
 
-def in_float64(function: Callable[..., Any], *arguments: Any) -> Any:
+def in_float64(function: Callable[..., Any], *arguments: Any, narrows: bool = True) -> Any:
     """Call a function in float64 mode, and return its results in the caller's precision.
 
-    The arguments reach it as they are. The call cannot be mapped or differentiated.
+    The arguments reach it as they are. The call cannot be mapped or differentiated. Unless it
+    `narrows`, its results stay in float64, and may only go to another such call or be `stowed`.
     """
     if jnp.result_type(float) == np.float64:
         return function(*arguments)
@@ -50,7 +52,7 @@ def in_float64(function: Callable[..., Any], *arguments: Any) -> Any:
 
     shapes = shapes_of(arguments)
     with jax.enable_x64(True):
-        traced, like = jax.make_jaxpr(narrowed, return_shape=True)(*shapes)
+        traced, like = jax.make_jaxpr(narrowed if narrows else function, return_shape=True)(*shapes)
         traced = lowerable(ClosedJaxpr(_with_narrow_callbacks(traced.jaxpr), traced.consts))
     results = _in_float64.bind(*jax.tree.leaves(arguments), traced=traced)
     return jax.tree.unflatten(jax.tree.structure(like), results)
@@ -109,6 +111,30 @@ def from_bits(words: Array, dtype: Any = np.float64) -> Array:
         return lax.complex(*jnp.unstack(from_bits(words), axis=-1))
     low, high = (words[..., half].astype(np.uint64) for half in (0, 1))
     return lax.bitcast_convert_type(high << 32 | low, dtype)
+
+
+class _Stowed(NamedTuple):
+    bits: Array
+
+
+def stowed(tree: T) -> T:
+    """With each float64 array as bits, if a float32 `jit` or a gather would otherwise round it."""
+
+    def stow(x: Array) -> Any:
+        if x.dtype != np.float64 or jnp.result_type(float) == np.float64:
+            return x
+        return _Stowed(in_float64(lambda x: lax.bitcast_convert_type(x, np.uint32), x))
+
+    return jax.tree.map(stow, tree)
+
+
+def unstowed(tree: T) -> T:
+    """The reverse of `stowed`."""
+
+    def unstow(x: Any) -> Any:
+        return in_float64(from_bits, x.bits, narrows=False) if isinstance(x, _Stowed) else x
+
+    return jax.tree.map(unstow, tree, is_leaf=lambda x: isinstance(x, _Stowed))
 
 
 def is_wide(x: Any) -> bool:

@@ -1,11 +1,15 @@
 """Reading traced functions, and running them with other rules for some of their operations."""
 
+import os
+import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend import source_info_util
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun, jaxprs_in_params
 from jax.interpreters import partial_eval
 
@@ -13,6 +17,14 @@ from .tracers import shapes_of
 
 # JAX traces these without complaint, and fails only when it comes to compile them.
 _MISSING_RULES = frozenset({"custom_lin", "raise_custom_vjp_error_on_jvp"})
+_CALLS = {
+    "jit": "jaxpr",
+    "remat2": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+    "custom_vmap_call": "call",
+}
 VIEWS = frozenset("broadcast_in_dim iota reshape rev slice squeeze transpose".split())
 # Operations for which JAX has every rule, and which run no code of the user's when transformed.
 PLAIN = frozenset(
@@ -217,3 +229,55 @@ def calls_back(jaxpr: Any, in_branch: bool = False) -> bool:
         return any(calls_back(inner, branches) for inner in inner_jaxprs(equation))
 
     return any(map(does, jaxpr.eqns))
+
+
+def call_closed(closed: Any, *inputs: Any) -> list[Any]:
+    return jaxpr_as_fun(closed)(*inputs)
+
+
+def called_jaxpr(equation: Any) -> tuple[Any, list[Any]] | None:
+    """If an operation only calls a function, that jaxpr and the values that it captures."""
+    if (name := _CALLS.get(equation.primitive.name)) is None:
+        return None
+    inner = equation.params[name]
+    return getattr(inner, "jaxpr", inner), list(getattr(inner, "consts", ()))
+
+
+def scan_counts(equation: Any) -> tuple[int, int]:
+    """How many operands of a `scan` are the same in each trip, and how many are carried."""
+    inner = equation.params["jaxpr"].jaxpr
+    unstacked, carried = (
+        sum(a.aval.ndim == b.aval.ndim for a, b in zip(*pair, strict=True))
+        for pair in ((equation.invars, inner.invars), (equation.outvars, inner.outvars))
+    )
+    return unstacked - carried, carried
+
+
+def source_of(equation: Any) -> str:
+    """The user's file and line that made an operation, or nothing if JAX's own code did."""
+    found = re.match(r"(.+?):(\d+)", source_info_util.summarize(equation.source_info))
+    is_users = found and not Path(found[1]).is_relative_to(Path(__file__).parents[1])
+    return f"{Path(found[1]).name}, line {found[2]}" if found and is_users else ""
+
+
+def as_from(equation: Any) -> Any:
+    """A context in which new operations have the file and line of that one."""
+    return source_info_util.user_context(equation.source_info.traceback)
+
+
+def is_jax_function(equation: Any) -> bool:
+    """Whether an operation is a call of one of JAX's own compiled functions."""
+    if equation.primitive.name != "jit":
+        return False
+    file = equation.params["jaxpr"].jaxpr.debug_info.func_filename or ""
+    return file.startswith(os.path.dirname(jax.__file__) + os.sep)
+
+
+def depends_on(jaxpr: Any, chosen: Sequence[bool]) -> list[bool]:
+    """Which results may depend on the `chosen` inputs."""
+
+    def follow(equation: Any, *flags: Any) -> list[bool]:
+        return [any(flag is True for flag in flags)] * len(equation.outvars)
+
+    found = interpret(follow, jaxpr, *[False] * len(jaxpr.constvars), *chosen, inline=False)
+    return [flag is True for flag in found]

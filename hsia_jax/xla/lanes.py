@@ -43,8 +43,8 @@ def row_of(x: Array, i: Array, axis: int = 0) -> Array:
     return lax.dynamic_index_in_dim(x, i, axis, keepdims=False, allow_negative_indices=False)
 
 
-def with_row(x: Array, i: Array, row: Array) -> Array:
-    return lax.dynamic_update_index_in_dim(x, row, i, 0, allow_negative_indices=False)
+def with_row(x: Array, i: Array | int, row: Array, axis: int = 0) -> Array:
+    return lax.dynamic_update_index_in_dim(x, row, i, axis, allow_negative_indices=False)
 
 
 def entry_of(tree: T, i: Array) -> T:
@@ -63,7 +63,7 @@ def take(x: Array, index: Array | np.ndarray, axis: int = 0) -> Array:
     return entries.get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _loop(combine: Callable[[Array, T], T], count: int, first: T) -> T:
+def counted_loop(combine: Callable[[Array, T], T], count: Any, first: T) -> T:
     """`fori_loop` as a `while_loop`, which is quicker to lower than a `scan`."""
     start = (jnp.int32(0), first)
     return while_loop(lambda c: c[0] < count, lambda c: (c[0] + 1, combine(*c)), start)[1]
@@ -76,7 +76,7 @@ def _over_rows(combine: Callable[[Array, Array], Array], first: Array, count: in
     `combine` must read what it holds just once: XLA's fusion emitter may compute a value again for
     each reader, and then the time doubles with every row.
     """
-    loop = functools.partial(_loop, combine, count)
+    loop = functools.partial(counted_loop, combine, count)
 
     def written_out(first: Array) -> Array:
         return fori_loop(0, count, combine, first, unroll=_WRITTEN_OUT)
@@ -114,7 +114,7 @@ def first_least(major: Array, minor: Array) -> tuple[Array, ...]:
             return tuple(lax.select(wins, a, b) for a, b in zip(new, held, strict=True))
 
         worst = jnp.full(major.shape[1:], jnp.inf, major.dtype)
-        return _loop(compare, len(major), (worst, worst, jnp.zeros_like(worst)))
+        return counted_loop(compare, len(major), (worst, worst, jnp.zeros_like(worst)))
 
     def at_once(major: Array, minor: Array) -> tuple[Array, ...]:
         """Nothing is rounded, so the order of the comparisons is free."""

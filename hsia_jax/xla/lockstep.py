@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +10,10 @@ from jax import Array
 from jax.extend.core import jaxpr_as_fun, jaxprs_in_params
 
 from .jaxprs import bind, equation_for, interpret, with_inner_jaxprs
-from .staging import fori_loop, runs_at_most_once, while_loop
+from .staging import fori_loop, platform_dependent, runs_at_most_once, while_loop
 
+T = TypeVar("T")
+_FLAT_PASSES, _INNER_PASSES = 8, 4
 _PASSES = 4  # for each read. More would save few reads, and waste more passes at the end
 
 
@@ -68,3 +70,42 @@ def _in_passes(
         return one_pass(0, first)
     passes = functools.partial(fori_loop, 0, _PASSES, one_pass)
     return while_loop(lambda carry: jnp.any(needed(carry)), passes, first)
+
+
+def nested_loops(
+    wanted: Callable[[T], Array],
+    begin: Callable[[T], T],
+    inner: tuple[Callable[[T], Array], Callable[[T], T]],
+    end: Callable[[T], T],
+    first: T,
+) -> T:
+    """While it is `wanted`: `begin`, run the `inner` loop, which is a test and a body, and `end`.
+
+    A GPU gets one flat loop of masked passes, so that lanes need not wait for each other's inner
+    loops, and its host reads a condition once for many.
+    """
+    needed, step = inner
+
+    def in_turn(first: T) -> T:
+        return while_loop(
+            wanted, lambda x: end(while_loop(needed, step, begin(x))), first, hoists=False
+        )
+
+    def masked(condition: Array, change: Callable[[T], T], state: T) -> T:
+        return jax.tree.map(functools.partial(jnp.where, condition), change(state), state)
+
+    def one_pass(_: Array, carry: tuple[Array, T]) -> tuple[Array, T]:
+        is_inside, state = carry
+        enters = ~is_inside & wanted(state)
+        is_inside, state = is_inside | enters, masked(enters, begin, state)
+        state = fori_loop(
+            0, _INNER_PASSES, lambda _, x: masked(is_inside & needed(x), step, x), state
+        )
+        leaves = is_inside & ~needed(state)
+        return is_inside & ~leaves, masked(leaves, end, state)
+
+    def flat(first: T) -> T:
+        passes = functools.partial(fori_loop, 0, _FLAT_PASSES, one_pass)
+        return while_loop(lambda x: x[0] | wanted(x[1]), passes, (jnp.array(False), first))[1]
+
+    return platform_dependent(first, cpu=in_turn, default=flat)

@@ -69,6 +69,11 @@ def fori_loop(begin: Any, end: Any, body: Callable[[Any, T], T], first: T, **opt
     return lax.fori_loop(begin, end, _as_now(body), first, **options)
 
 
+@jax.disable_jit(False)
+def scan(body: Callable[[T, Any], tuple[T, Any]], first: T, rows: Any, **options: Any) -> Any:
+    return lax.scan(_as_now(body), first, rows, **options)
+
+
 def map_rows(function: Callable[[Any], T], rows: Any) -> T:
     """`lax.map`, with no loop for a single row."""
     if len(jax.tree.leaves(rows)[0]) == 1:

@@ -63,8 +63,11 @@ def is_written_out(equation: Any) -> bool:
 
 def _products(equation: Any, values: tuple[Any, ...]) -> Array | None:
     """The terms of a small `dot_general` along a first axis, or None for any other operation."""
-    if not is_written_out(equation):
-        return None
+    return terms_of_product(equation, values) if is_written_out(equation) else None
+
+
+def terms_of_product(equation: Any, values: tuple[Any, ...]) -> Array:
+    """The terms that a `dot_general` adds up, along a first axis."""
     contracted, batched = equation.params["dimension_numbers"]
     shape = equation.outvars[0].aval.shape
     count = math.prod(values[0].shape[axis] for axis in contracted[0])

@@ -9,7 +9,6 @@ import dataclasses
 import functools
 import hashlib
 import itertools
-import os
 import types
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
@@ -20,7 +19,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr
 
 from ..analysis.cost import operation_cost
-from ..jaxprs import bind, equations, interpret, is_callback
+from ..jaxprs import bind, equations, interpret, is_callback, is_jax_function
 from ..tracers import is_traced
 
 _BODIES = {
@@ -113,16 +112,8 @@ def outlined(traces: Sequence[Any], known: Sequence[Any]) -> tuple[list[Outline]
 
 def has_own_bodies(jaxpr: Any) -> bool:
     """Whether it has loops or calls of the user's own, and no callback that a copy would renew."""
-    is_own = (e.primitive.name in (*_BODIES, "jit") and not _is_jax_function(e) for e in jaxpr.eqns)
+    is_own = (e.primitive.name in (*_BODIES, "jit") and not is_jax_function(e) for e in jaxpr.eqns)
     return any(is_own) and not any(map(is_callback, equations(jaxpr)))
-
-
-def _is_jax_function(equation: Any) -> bool:
-    """Whether an operation is a call of one of JAX's own compiled functions."""
-    if equation.primitive.name != "jit":
-        return False
-    file = equation.params["jaxpr"].jaxpr.debug_info.func_filename or ""
-    return file.startswith(os.path.dirname(jax.__file__) + os.sep)
 
 
 class _Reader:
@@ -150,7 +141,7 @@ class _Reader:
 
         def apply(equation: Any, *values: Any) -> list[Any]:
             name = equation.primitive.name
-            if name == "jit" and not _is_jax_function(equation):
+            if name == "jit" and not is_jax_function(equation):
                 inner = equation.params["jaxpr"]
                 return interpret(apply, inner.jaxpr, *inner.consts, *values, inline=False)
             if name == "convert_element_type" and _changes_only_weakness(equation):

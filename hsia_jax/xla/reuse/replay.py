@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from ..jaxprs import bind
+from ..jaxprs import as_from, bind, scan_counts
 from .outline import Fixed, Operation, Outline, Slot
 
 
@@ -43,9 +43,8 @@ def _run(numbers: Mapping[Slot, Array], outline: Outline, *inputs: Array) -> lis
     for operation in outline.operations:
         bodies = [functools.partial(_run, numbers, body) for body in operation.bodies]
         operands = list(map(read, operation.operands))
-        values += (
-            _rebuilt(operation, bodies, operands) if bodies else bind(operation.equation, *operands)
-        )
+        with as_from(equation := operation.equation):
+            values += _rebuilt(operation, bodies, operands) if bodies else bind(equation, *operands)
     return list(map(read, outline.results))
 
 
@@ -68,19 +67,13 @@ def _rebuilt(
             operands[end:],
         )
 
-    def unstacked(outer: Any, inner: Any) -> int:
-        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
-
-    inner = params["jaxpr"].jaxpr
-    end, count = (
-        unstacked(equation.invars, inner.invars),
-        unstacked(equation.outvars, inner.outvars),
-    )
+    shared, count = scan_counts(equation)
+    end = shared + count
 
     def step(carry: list[Array], rows: list[Array]) -> tuple[list[Array], list[Array]]:
-        results = body(*operands[: end - count], *carry, *rows)
+        results = body(*operands[:shared], *carry, *rows)
         return results[:count], results[count:]
 
     options = {name: params[name] for name in ("length", "reverse", "unroll")}
-    carry, stacks = lax.scan(step, operands[end - count : end], operands[end:], **options)
+    carry, stacks = lax.scan(step, operands[shared:end], operands[end:], **options)
     return carry + stacks
