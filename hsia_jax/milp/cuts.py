@@ -7,7 +7,6 @@ from jax import Array
 from ..xla.lanes import finite, peak, row_of, take, with_row
 from ..xla.sparse import any_of, combination, greatest, squares_of, sum_of
 from ..xla.staging import when, while_loop
-from .knobs import K
 from .presolve import NONE, ROUNDING, Relaxed
 from .simplex import Tableau
 
@@ -15,6 +14,7 @@ _LEAST_FRACTION = 0.005  # a cut from a value that is nearer to an integer is un
 _NEGLIGIBLE = 1e-8  # a coefficient, relative to the largest of its cut
 _SAFETY = 1e-9  # by which a scaled cut is loosened, for its rounding
 _LEAST_DEPTH = 1e-5  # by which a scaled cut must miss the point
+_ROUNDS_TO_FILL = 3  # the rows that are kept for cuts
 
 _Round = tuple[Relaxed, Tableau, Array, Array]
 
@@ -22,14 +22,14 @@ _Round = tuple[Relaxed, Tableau, Array, Array]
 def with_cuts(
     program: Relaxed, tableau: Tableau, integers: int, slots: int
 ) -> tuple[Relaxed, Tableau]:
-    """Cut off the tableau's optimum. The cuts take those of the last `slots` rows that are slack."""
+    """Cut off the tableau's optimum. The cuts take the slack ones of the last `slots` rows."""
     rows, count = program.matrix.shape
     values, fractions = tableau.values, _fraction(tableau.basic)
     distances = jnp.minimum(fractions, 1 - fractions)
     is_candidate = (tableau.variables[:rows] < integers) & (distances > _LEAST_FRACTION)
     promise = jnp.where(is_candidate, distances**2 / (1 + tableau.weights), 0)
-    is_free = (np.arange(rows) >= rows - slots) & (tableau.places[count:] < rows)
-    spare = jnp.maximum(sum_of(is_free * 1.0) - jnp.maximum(jnp.floor(slots * K.SHARE), 1), 0)
+    is_free = (tableau.places[count:] < rows) & (np.arange(rows) >= rows - slots)
+    spare = jnp.maximum(sum_of(is_free * 1.0) - max(slots // _ROUNDS_TO_FILL, 1), 0)
 
     def add_one(state: _Round) -> _Round:
         program, tableau, promise, is_free = state

@@ -24,13 +24,16 @@ from ..xla.float64 import rounded_to
 from ..xla.lanes import first_of, row_of
 from ..xla.staging import when, while_loop
 from .cuts import with_cuts, without_cuts
-from .knobs import K
 from .neighbourhoods import neighbourhood
 from .presolve import NONE, Relaxed
 from .tree import ABSOLUTE_GAP, COLD, Brancher, Tree
 
 _GROWTH, _SHRINKAGE = 1.15, 0.8  # of a neighbourhood, after one that was searched in full or not
 _FIRST_SHARE, _LEAST_SHARE, _MOST_SHARE = 0.3, 0.03, 0.9  # of the decisions, that it frees
+_CUT_ROUNDS = 25  # at most
+_STALL = 0.03  # of what cuts have gained; a round that adds less is the last
+_PAYING = 0.25  # of the gap, that cuts must close to be kept
+_VAST, _TRIAL = 10, 0.02  # a tree's likely work, and the work before it is judged, in budgets
 
 
 class Episode(enum.IntEnum):
@@ -41,6 +44,10 @@ class Episode(enum.IntEnum):
     NEARBY = 4
     ROUNDING = 5
     OVER = 6
+
+
+# In usual nodes, each of four pivots.
+_LENGTHS = {Episode.START: 60, Episode.FIRST: 60, Episode.TREE: 1000, Episode.NEARBY: 250}
 
 
 class Course(NamedTuple):
@@ -76,7 +83,7 @@ class Course(NamedTuple):
     def bound(self) -> Array:
         """No design is better than this, in the units of the scaled program."""
         tree, step = self.tree, self.program.step
-        bound = tree.stack.bound(jnp.where(self.is_aside, tree.stack.base, tree.stack.count))
+        bound = tree.stack.bound(jnp.where(self.is_aside, tree.stack.base, tree.stack.size))
         bound = jnp.minimum(bound, jnp.where(self.is_aside, self.aside, tree.closed))
         bound = jnp.maximum(bound, self.roots[1])
         bound = jnp.where(step > 0, jnp.maximum(step * jnp.ceil(bound / step - 1e-6), bound), bound)
@@ -101,14 +108,8 @@ class Schedule(NamedTuple):
 
     def _length(self, episode: Array) -> Array:
         """The work of an episode. One that only solves its box ends after any work."""
-        nodes = {
-            Episode.START: K.FIRST,
-            Episode.FIRST: K.FIRST,
-            Episode.TREE: K.TREE,
-            Episode.NEARBY: K.NEAR,
-        }
         node = self.costs[0] + 4 * (self.costs[1] + 10 * self.costs[2])
-        return row_of(jnp.array([node * nodes.get(kind, 1e-3) for kind in Episode]), episode)
+        return row_of(jnp.array([node * _LENGTHS.get(kind, 1e-3) for kind in Episode]), episode)
 
     def begin(
         self, program: Relaxed, is_hopeless: Array, capacity: int, start: Array | None
@@ -116,7 +117,7 @@ class Schedule(NamedTuple):
         """`start` has the first integer columns of a known design."""
         root = self._brancher(program).root
         tree = Tree.of(program, self.shape, capacity).with_root(root, ~is_hopeless)
-        tree = tree._replace(stack=tree.stack._replace(base=tree.stack.count))
+        tree = tree._replace(stack=tree.stack._replace(base=tree.stack.size))
         if start is not None:
             box = root.at[:, : len(start)].set(start)
             tree = tree.with_root(box, jnp.all((box >= root[0]) & (box <= root[1])) & ~is_hopeless)
@@ -146,7 +147,7 @@ class Schedule(NamedTuple):
         def play(course: Course) -> Course:
             until, most = jnp.minimum(course.until, limit(course)), 1.1 * self.work
             tree = self._brancher(course.program).explore(course.tree, until, most)
-            is_over = (tree.stack.count <= tree.stack.base) | (tree.work >= course.until)
+            is_over = (tree.stack.size <= tree.stack.base) | (tree.work >= course.until)
             return when(is_over, functools.partial(self._next, words), course._replace(tree=tree))
 
         return while_loop(unfinished, play, course, hoists=False)
@@ -160,28 +161,27 @@ class Schedule(NamedTuple):
                 last == Episode.CUTS, lambda x: self._cut(x[0]), (course, cuts_more)
             )
         tree, compares = course.tree, self.shape.rows_of(Role.THRESHOLD).any()
-        is_done = (tree.stack.count == 0) | (tree.work >= self.work) | course.is_complete
+        is_done = (tree.stack.size == 0) | (tree.work >= self.work) | course.is_complete
         is_roomy = (last == Episode.ROUNDING) | (tree.objective == jnp.inf) | ~compares
         following = {
             Episode.OVER: (last == Episode.ROUNDING) | (is_done & is_roomy),
             Episode.ROUNDING: is_done,
             Episode.FIRST: last == Episode.START,
             Episode.CUTS: cuts_more & bool(len(self.groups)),
-            Episode.NEARBY: (last != Episode.NEARBY) | ((tree.cutoff < course.cutoff) & (K.G > 0)),
+            Episode.NEARBY: (last != Episode.NEARBY) | (tree.cutoff < course.cutoff),
         }
         episode = first_of([*following.values()], list(map(np.int32, (*following, Episode.TREE))))
         # A tree that is unlikely to be finished gets less of the work.
-        is_vast = (1 - tree.stack.weight) * K.D * self.work < tree.work - K.E * self.work
-        until = tree.work + self._length(episode) * jnp.where(
-            is_vast & (episode == Episode.TREE), K.F, 1
-        )
+        is_vast = (1 - tree.stack.weight) * _VAST * self.work < tree.work - _TRIAL * self.work
+        share = jnp.where(is_vast & (episode == Episode.TREE), 1 / _VAST, 1)
+        until = tree.work + share * self._length(episode)
         until = jnp.where(is_done, until, jnp.minimum(until, self.work))
         course = course._replace(
             episode=episode, until=until, aside=tree.closed, cutoff=tree.cutoff
         )
 
         brancher = self._brancher(course.program)
-        stack = tree.stack._replace(base=jnp.where(course.is_aside, tree.stack.count, 0))
+        stack = tree.stack._replace(base=jnp.where(course.is_aside, tree.stack.size, 0))
         tree = tree._replace(stack=stack, cutoff=brancher.cutoff(tree.objective))
 
         def around_the_best(root: Array) -> Array:
@@ -229,9 +229,9 @@ class Schedule(NamedTuple):
         if not self.cuts:
             return course, jnp.array(False)
         gap = jnp.where(tree.objective < jnp.inf, tree.objective - first, 1e-3 * jnp.abs(first))
-        gains = (rounds == 0) | (bound - before > K.STALL * (bound - first))
-        goes_on = gains & (tree.tableau.miss == 0) & (rounds < K.ROUNDS)
-        restarts = ~goes_on & (bound - first > K.PAY * gap)
+        gains = (rounds == 0) | (bound - before > _STALL * (bound - first))
+        goes_on = gains & (tree.tableau.miss == 0) & (rounds < _CUT_ROUNDS)
+        restarts = ~goes_on & (bound - first > _PAYING * gap)
         drops = ~goes_on & ~restarts
         program, tableau = when(
             goes_on,
@@ -241,7 +241,7 @@ class Schedule(NamedTuple):
         program = when(drops, lambda program: without_cuts(program, self.cuts), program)
         tree = tree._replace(
             tableau=tableau,
-            stack=tree.stack._replace(count=jnp.where(restarts, 0, tree.stack.count)),
+            stack=tree.stack._replace(size=jnp.where(restarts, 0, tree.stack.size)),
             start=jnp.where(drops, COLD, tree.start),
             closed=jnp.where(restarts, jnp.inf, tree.closed),
             work=tree.work
@@ -260,12 +260,12 @@ def _on_near_bounds(program: Relaxed, point: Array) -> Array:
 def _ended(course: Course) -> Course:
     """Take what an episode has shown, and go back to the main tree."""
     tree, stack, last = course.tree, course.tree.stack, course.episode
-    change = jnp.where(stack.count <= stack.base, _GROWTH, _SHRINKAGE)
+    change = jnp.where(stack.size <= stack.base, _GROWTH, _SHRINKAGE)
     share = jnp.clip(course.share * change, _LEAST_SHARE, _MOST_SHARE)
     is_roomy = (last == Episode.ROUNDING) & (tree.tableau.miss == 0)
-    count = jnp.where(course.is_aside, stack.base, stack.count)
+    count = jnp.where(course.is_aside, stack.base, stack.size)
     tree = tree._replace(
-        stack=stack._replace(count=count, base=0 * count),
+        stack=stack._replace(size=count, base=0 * count),
         best=jnp.where(is_roomy, tree.tableau.values, tree.best),
         closed=jnp.where(course.is_aside, course.aside, tree.closed),
     )

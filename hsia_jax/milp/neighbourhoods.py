@@ -8,7 +8,6 @@ from jax import Array
 
 from ..xla.lanes import clip, first_of
 from ..xla.sparse import most_over_rows, sum_of
-from .knobs import K
 from .tree import Brancher
 
 
@@ -36,7 +35,7 @@ def neighbourhood(
     related = (links @ related / sizes**2) @ links + 0.3 * related
     related = jnp.pad(related[:decisions], (0, shape.pairs)) * (1 + luck)
     in_a_run = 1 - (groups / decisions - place) % 1 + 0.1 * luck
-    scores = first_of([kind < K.B, kind < K.C], [luck + 0.7 * differs, related, in_a_run])
+    scores = first_of([kind < 0.4, kind < 0.8], [luck + 0.7 * differs, related, in_a_run])
     if np.any(groups != np.arange(count)):
         scores = most_over_rows(lambda group, x: (groups == group) * x, jnp.asarray(groups), scores)
     return jnp.where(sum_of((scores[:, None] < scores) * 1.0) < share * count, brancher.root, fixed)

@@ -73,12 +73,10 @@ def _is_whole(rows: Array, is_integer: np.ndarray) -> Array:
 
 
 def _activities(matrix: Array, sizes: Array, low: Array, high: Array) -> Array:
-    """The least that each row and its negative can be, less rounding. `sizes` are of its entries."""
+    """The least that each row and its negative can be, less rounding. `sizes` is `abs(matrix)`."""
     centre = (low + high) / 2
-    middle, spread = (
-        matrix @ centre,
-        sizes @ ((high - low) / 2 + ROUNDING * jnp.maximum(-low, high)),
-    )
+    middle = matrix @ centre
+    spread = sizes @ ((high - low) / 2 + ROUNDING * jnp.maximum(-low, high))
     return jnp.stack([middle, -middle]) - spread
 
 

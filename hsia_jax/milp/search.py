@@ -128,7 +128,8 @@ class BranchAndBound:
 
         if state[1] is None:
             return work_until(span[1], state[0]), None
-        return unstowed(fori_loop(*map(jnp.int32, span), take_step, stowed((state[0], state[1]))))
+        first, last = map(jnp.int32, span)
+        return unstowed(fori_loop(first, last, take_step, stowed((state[0], state[1]))))
 
     def finish(
         self, batch: Batch, state: tuple[Branching, Info | None]
@@ -142,16 +143,14 @@ class BranchAndBound:
             design = Solution.scored(model, position, *_score(course))
             design = design._replace(converged=is_complete & (design.violation == 0))
             bound = jnp.where(state.is_exact, course.program.unscaled(course.bound), -jnp.inf)
-            spent = state.evaluations + course.tree.nodes[..., 0]
+            spent = state.evaluations + course.tree.nodes
             return Incumbents.of(state.scales, design, spent), Proof(bound, is_complete)
 
         incumbents, proof = map_designs(batch, conclude, state[0])
         return incumbents, state[1], proof
 
     def progress(self, state: Branching) -> tuple[Scored, Array, Array]:
-        best, nodes = in_float64(
-            lambda course: (_score(course), course.tree.nodes[..., 0]), state.course
-        )
+        best, nodes = in_float64(lambda course: (_score(course), course.tree.nodes), state.course)
         return best, best.violation == 0, state.evaluations + nodes
 
 

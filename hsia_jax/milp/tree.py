@@ -17,11 +17,11 @@ from ..xla.lanes import clip, row_of, take, with_row
 from ..xla.lockstep import nested_loops
 from ..xla.sparse import any_of, copy_of_row, greatest, map_flagged, sum_of
 from ..xla.staging import when
-from .knobs import K
 from .presolve import ROUNDING, Relaxed
 from .simplex import Tableau, dual_bound, reachable
 
 ABSOLUTE_GAP = 1e-7  # in units of a usual cost
+_TIE = 1e-6  # the weight of what only breaks ties
 _PIVOTS = 20  # at one node, for each variable
 # What a node may take over from the last: all, only the basis, or nothing. Each retry takes less.
 WARM, BASIS, COLD = range(3)
@@ -33,7 +33,7 @@ class Stack(NamedTuple):
 
     boxes: Array  # (capacity, 2, variables of a box)
     notes: Array  # for each: its parent's bound, its share of the tree, its branch and its length
-    count: Array
+    size: Array
     base: Array
 
     def bound(self, count: Array) -> Array:
@@ -45,15 +45,15 @@ class Stack(NamedTuple):
     @property
     def weight(self) -> Array:
         """The share of the tree that is open, if every branch halves its parent."""
-        return sum_of(jnp.where(np.arange(len(self.notes)) < self.count, self.notes[:, _WEIGHT], 0))
+        return sum_of(jnp.where(np.arange(len(self.notes)) < self.size, self.notes[:, _WEIGHT], 0))
 
     def pushed(self, wanted: Any, box: Array, *note: Any) -> "Stack":
         """The last place is never in use, so it can be written to even if that is not `wanted`."""
-        notes = with_row(self.notes, self.count, jnp.array(note, float))
-        return Stack(with_row(self.boxes, self.count, box), notes, self.count + wanted, self.base)
+        notes = with_row(self.notes, self.size, jnp.array(note, float))
+        return Stack(with_row(self.boxes, self.size, box), notes, self.size + wanted, self.base)
 
     def has_room(self, nodes: int) -> Array:
-        return self.count + nodes < len(self.boxes)
+        return self.size + nodes < len(self.boxes)
 
 
 class Tree(NamedTuple):
@@ -74,11 +74,8 @@ class Tree(NamedTuple):
 
     @classmethod
     def of(cls, program: Relaxed, shape: FormShape, capacity: int) -> "Tree":
-        box, zero, infinity = (
-            jnp.zeros((2, shape.integers + 2 * shape.pairs)),
-            jnp.int32(0),
-            jnp.full((), jnp.inf),
-        )
+        box = jnp.zeros((2, shape.integers + 2 * shape.pairs))
+        zero, infinity = jnp.int32(0), jnp.full((), jnp.inf)
         return cls(
             tableau=jax.tree.map(jnp.zeros_like, jax.eval_shape(Tableau.of, program)),
             stack=Stack(jnp.zeros((capacity, *box.shape)), jnp.zeros((capacity, 4)), zero, zero),
@@ -90,7 +87,7 @@ class Tree(NamedTuple):
             cutoff=infinity,
             closed=infinity,
             pseudocosts=jnp.zeros((2 * (shape.integers + shape.pairs) + 1, 2)),
-            nodes=jnp.zeros(3),
+            nodes=jnp.zeros(()),
             work=jnp.zeros(()),
         )
 
@@ -116,7 +113,7 @@ class Brancher(NamedTuple):
         low, high = jnp.where(is_boxed, low, program.low), jnp.where(is_boxed, high, program.high)
 
         def wanted(tree: Tree) -> Array:
-            return (tree.stack.count > tree.stack.base) & (tree.work < until)
+            return (tree.stack.size > tree.stack.base) & (tree.work < until)
 
         def pivots(tree: Tree) -> Array:
             tableau = tree.tableau
@@ -159,9 +156,9 @@ class Brancher(NamedTuple):
 
     def _open(self, low: Array, high: Array, tree: Tree) -> Tree:
         """Take the node on top of the stack, and give the tableau its bounds."""
-        stack = tree.stack._replace(count=tree.stack.count - 1)
-        box = copy_of_row(stack.boxes, stack.count)
-        bound = copy_of_row(stack.notes[:, _BOUND], stack.count)
+        stack = tree.stack._replace(size=tree.stack.size - 1)
+        box = copy_of_row(stack.boxes, stack.size)
+        bound = copy_of_row(stack.notes[:, _BOUND], stack.size)
         tableau = when(tree.start == COLD, lambda _: Tableau.of(self.program), tree.tableau)
         low, high = self._unboxed(box[0], low), jnp.minimum(self._unboxed(box[1], high), high)
         tableau = tableau.within(low, high, self.program.tolerance, tree.start != WARM)
@@ -169,20 +166,20 @@ class Brancher(NamedTuple):
 
     def _close(self, tree: Tree) -> Tree:
         """Bound the node in hand. Then prune it, take its design, branch, or else try it again."""
-        program, count = self.program, tree.stack.count
+        program, count = self.program, tree.stack.size
         low, high = map(self._unboxed, tree.box, (program.low, program.high))
         own, reduced = dual_bound(program, tree.tableau, low, high)
         bound = jnp.where(own > tree.bound, own, tree.bound)
         tree = _learnt(tree, bound)._replace(bound=bound, work=self._work(tree))
         is_solved = (tree.tableau.miss == 0) & (bound < tree.cutoff)
         tree = when(is_solved, functools.partial(self._expand, own, reduced), tree)
-        is_left = tree.stack.count == count
+        is_left = tree.stack.size == count
         retries = is_left & (bound < tree.cutoff) & (tree.start < COLD)
         return tree._replace(
-            stack=tree.stack._replace(count=tree.stack.count + retries),
+            stack=tree.stack._replace(size=tree.stack.size + retries),
             start=jnp.where(retries, tree.start + 1, WARM),
             closed=jnp.minimum(tree.closed, jnp.where(is_left & ~retries, bound, jnp.inf)),
-            nodes=tree.nodes + jnp.append(1, tree.tableau.effort),
+            nodes=tree.nodes + 1,
         )
 
     def _expand(self, bound: Array, reduced: Array, tree: Tree) -> Tree:
@@ -200,17 +197,12 @@ class Brancher(NamedTuple):
         def branch(tree: Tree) -> Tree:
             box = _fixed_by_cost(tree.box, reduced[:integers], tree.cutoff - bound)
             stack, is_full = tree.stack, ~tree.stack.has_room(2)
-            weight = copy_of_row(stack.notes[:, _WEIGHT], stack.count) / 2
+            weight = copy_of_row(stack.notes[:, _WEIGHT], stack.size) / 2
             for child, wanted in ((1 - side, ~is_full), (side, True)):
-                note = (
-                    tree.bound,
-                    weight,
-                    2 * decision + child,
-                    row_of(row_of(distances, child), decision),
-                )
-                stack = stack.pushed(
-                    wanted, self._child(box, decision, child, values, floors), *note
-                )
+                distance = row_of(row_of(distances, child), decision)
+                note = (tree.bound, weight, 2 * decision + child, distance)
+                half = self._child(box, decision, child, values, floors)
+                stack = stack.pushed(wanted, half, *note)
             lost = jnp.where(is_full, tree.bound, tree.cutoff)
             return tree._replace(stack=stack, closed=jnp.minimum(tree.closed, lost))
 
@@ -230,7 +222,7 @@ class Brancher(NamedTuple):
         """The open decision whose children both promise to cost most, its score, and the cheaper.
 
         The promise adds a pseudocost to the penalty of Driebeck and Tomlin, which is the cost of
-        the child's first pivot.
+        the child's first pivot. The penalty alone tells which child is cheaper.
         """
         tableau, rows = tree.tableau, len(tree.tableau.matrix)
         variables = self.boxed(np.arange(len(tableau.places), dtype=np.int32))
@@ -246,13 +238,13 @@ class Brancher(NamedTuple):
             gains, count = row_of(tree.pseudocosts, 2 * decision + side)
             pseudocost = (gains + usual / 2) / (count + 1 / 2)
             distance = row_of(distances[side], decision)
-            return distance * (K.PEN * penalty + (K.MIX + 1e-6) * pseudocost) + 1e-9, distance * (
-                penalty + (K.A + 1e-6) * pseudocost
+            return distance * (penalty + pseudocost) + 1e-9, distance * (
+                penalty + _TIE * pseudocost
             )
 
         def score(decision: Array) -> Array:
             (first, one), (second, other) = promise(decision, 0), promise(decision, 1)
-            return jnp.where(one < other * (1 - K.UP), -1, 1) * first * second
+            return jnp.where(one < other, -1, 1) * first * second
 
         scores = map_flagged(score, is_open)
         decision, best = greatest(jnp.abs(scores))
@@ -266,9 +258,7 @@ class Brancher(NamedTuple):
         rises = (side == 1) & (decision < self.shape.integers)
         is_it = places == decision + jnp.where(rises, 0, side * self.shape.pairs)
         if np.any(self.groups != places):
-            others = (
-                (self.groups == row_of(jnp.asarray(self.groups), decision)) & ~is_it & (K.GUB > 0)
-            )
+            others = (self.groups == row_of(jnp.asarray(self.groups), decision)) & ~is_it
             last, mass = greatest((others & (values > 1e-9)) * 1.0)
             beyond = others & ((places > decision) == (last > decision))
             high = jnp.where(jnp.where(rises, beyond, others & ~beyond) & (mass > 0), 0, high)
@@ -306,7 +296,7 @@ def _fixed_by_cost(box: Array, reduced: Array, gap: Array) -> Array:
 
 def _learnt(tree: Tree, bound: Array) -> Tree:
     """Add what the branch to the node in hand has gained to the pseudocosts."""
-    _, _, branch, distance = copy_of_row(tree.stack.notes, tree.stack.count)
+    _, _, branch, distance = copy_of_row(tree.stack.notes, tree.stack.size)
     gain = (jnp.minimum(bound, tree.cutoff) - tree.bound) / distance
     sample = jnp.where(
         (gain < jnp.inf) & (distance > 1e-4), jnp.array([jnp.maximum(gain, 0), 1]), 0

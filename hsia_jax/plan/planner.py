@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import os
 from typing import Any
 
 import numpy as np
@@ -62,6 +61,7 @@ _WIDTHS = (
     (16, MOST_ESTIMATES),
 )
 _LEAST_DEPTH, _MOST_DEPTH = 128, 512  # of the stack of branch and bound
+_FEWEST_CUTS, _MOST_CUTS = 6, 32
 _BRANCHING_BUDGET = ("work", "capacity", "cuts")
 GAP = 1e-5
 _SQP_ITERATIONS = 2000  # that an enumeration of assignments must be able to afford
@@ -186,12 +186,10 @@ def _enumeration(model: Model, options: Options, grid: Grid) -> Plan:
 
 def _branch_and_bound(model: Model, options: Options, shape: FormShape, **stored: Any) -> Plan:
     columns, rows, decisions = len(shape.kinds), shape.rows, shape.integers + shape.pairs + 1
-    cuts = int(os.environ.get("CUTS", np.clip(shape.integers, 6, 32))) * bool(shape.integers)
+    cuts = int(np.clip(shape.integers, _FEWEST_CUTS, _MOST_CUTS)) * bool(shape.integers)
     capacity = int(np.clip(2 * decisions, _LEAST_DEPTH, _MOST_DEPTH))
     costs = branching_work(columns, rows + cuts)
-    search = BranchAndBound(
-        shape, float(os.environ.get("WORK", BRANCHING_WORK)), GAP, costs, capacity, cuts
-    )
+    search = BranchAndBound(shape, BRANCHING_WORK, GAP, costs, capacity, cuts)
     search = dataclasses.replace(search, **stored)
     state = 16 * columns * (rows + search.cuts) + search.capacity * 32 * decisions
     footprint = Footprint.of(model, USUAL_PARTICLES, 1, 2 * STEPS * options.history)

@@ -157,7 +157,8 @@ def _numbered(plan: Plan, inputs: Inputs, index: Array, round_: Round) -> Array:
 
 def _by_design(found: Found) -> Found:
     """Join the leading axes into one, where a job gave several designs."""
-    return Found(*jax.tree.map(lambda x: x.reshape(-1, x.shape[-1]), found[:2]), found.proof)
+    incumbents, history = jax.tree.map(lambda x: x.reshape(-1, x.shape[-1]), found[:2])
+    return Found(incumbents, history, found.proof)
 
 
 def _blank_history(plan: Plan, jobs: int) -> Info | None:

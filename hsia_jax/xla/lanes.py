@@ -43,7 +43,7 @@ def row_of(x: Array, i: Array, axis: int = 0) -> Array:
     return lax.dynamic_index_in_dim(x, i, axis, keepdims=False, allow_negative_indices=False)
 
 
-def with_row(x: Array, i: Array | int, row: Array, axis: int = 0) -> Array:
+def with_row(x: Array, i: Array | int, row: Array | float, axis: int = 0) -> Array:
     return lax.dynamic_update_index_in_dim(x, row, i, axis, allow_negative_indices=False)
 
 

@@ -110,7 +110,7 @@ def map_flagged(function: Callable[[Array], Array], flags: Array) -> Array:
         )
 
     def dense(flags: Array) -> Array:
-        return jnp.where(flags, jax.vmap(function)(indices).T, 0).T
+        return jnp.where(flags, jax.vmap(function)(jnp.asarray(indices)).T, 0).T
 
     return platform_dependent(flags, cpu=sparse, default=dense)
 

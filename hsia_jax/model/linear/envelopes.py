@@ -2,7 +2,8 @@
 
 A model often computes one thing twice, as in `max(p, 0)` and `max(-p, 0)`, or `on * p` in its cost
 and again in a limit. Relaxed one by one, such *twins* could disagree, and the bound would be weak.
-Which they are depends on the numbers. So the later of two trades a row for an equation between them.
+Which they are depends on the numbers. So the later of two trades a row for an equation between
+them.
 
 Terms have the shape `(1 + columns, entries)` here, with the constants first.
 """
@@ -31,12 +32,12 @@ class _Twins(NamedTuple):
 
     @classmethod
     def of(
-        cls, new: Sequence[Array], old: Sequence[Array], allowed: Array | np.ndarray, first: int = 1
+        cls, new: Sequence[Array], old: Sequence[Array], allowed: Array | bool, first: int = 1
     ) -> "_Twins":
-        """Two projections of the terms from row `first` on find a candidate. All of them confirm it."""
+        """Two projections of the terms from row `first` on find a candidate, which all confirm."""
         weights = np.random.default_rng(0).uniform(1, 2, (2, len(new[0]) - first))
         ours, theirs = ([weights @ x[first:] for x in parts] for parts in (new, old))
-        keys, others = (sum(b / a for a, b in parts) for parts in (ours, theirs))
+        keys, others = (sum((b / a for a, b in x), jnp.zeros(())) for x in (ours, theirs))
         matches = allowed & (jnp.abs(keys[:, None] - others) < 1e-9)
         found, places = jnp.any(matches, 1), jnp.argmax(matches, 1)
         ratios = [finite(a[0] / b[0, places]) for a, b in zip(ours, theirs, strict=True)]
@@ -85,7 +86,7 @@ def _of_products(rows: Mapping[Role, RowBlock]) -> tuple[RowBlock, list[RowBlock
     if count and len(rows[Role.OUTCOME].low):
         # In `where(p > 0, p, 0)` the switch tells on which side of a level the factor is.
         twins = _Twins.of(
-            [switch, factor], [rows[Role.OUTCOME].terms, rows[Role.COMPARED].terms], np.True_
+            [switch, factor], [rows[Role.OUTCOME].terms, rows[Role.COMPARED].terms], True
         )
         level, is_above = twins.shifts[1], twins.ratios[0] * twins.ratios[1] > 0
         on, off = (

@@ -188,7 +188,7 @@ def form_of(model: Model, shape: FormShape) -> LinearForm:
 
 
 def _tolerances(model: Model, constants: Array, sizes: Array) -> Array:
-    """A default tolerance shrinks with a constraint in small units, as it does in other searches."""
+    """A default tolerance shrinks with a constraint in small units, as in other searches."""
     largest = jnp.maximum(jnp.abs(constants), sum_of(sizes) / 2)
     return model.tolerance * jnp.where(
         model.traits.scalable & (largest > 0), jnp.minimum(largest, 1), 1

@@ -100,7 +100,7 @@ def owners_after(equation: Any, operands: Sequence[Any]) -> list[np.ndarray] | N
         offsets = params["dimension_numbers"].offset_dims
         inputs, axes = np.expand_dims(owners[1], offsets), -1
     else:
-        inputs = np.concatenate([x.ravel() for x in owners if np.any(x != NOBODY)] or [[NOBODY]])
+        inputs = np.concatenate([x.ravel() for x in owners])
     if (merged := sole_owners(inputs, axes)) is None:
         return None
     merged = merged if name in _CUMULATIVE else merged.squeeze(axes)
