@@ -103,7 +103,7 @@ def main():
         rows.append([model.__name__, *(f"{x:.2%}" for x in found.mean(1) / found.min() - 1)])
         progress(*rows[-1])
     header = ["mean excess", "as it is", *(f"with a {name}" for name in EXTRAS)]
-    publish("unrelated", header, rows, options.write)
+    publish("unrelated", header, rows, options.write, "method.md")
 
 
 if __name__ == "__main__":

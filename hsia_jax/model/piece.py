@@ -76,7 +76,7 @@ class Piece(Model):
         `scores` has one for each constraint, the switching constraints included.
         """
         rest, chosen, new = scores[len(scores) - self.layout.switching :], self.chosen, []
-        for _, branches, elements, _ in self.functions.kinks:
+        for _, branches, elements, *_ in self.functions.kinks:
             own, rest = jnp.split(rest, [(branches - 1) * elements])
             old, chosen = jnp.split(chosen, [elements])
             own = own.reshape(-1, elements)

@@ -14,6 +14,7 @@ from jax import Array
 from ..local.dives.dive import Dives
 from ..local.dives.relaxation import Relaxation, derivatives
 from ..local.flips import Flips, binding
+from ..local.multistart import Multistart
 from ..local.neighbours import lanes_for
 from ..local.sqp import Examination, Restoration, Sqp
 from ..local.walks import Walk, WalkWithSqp
@@ -27,6 +28,7 @@ from ..xla.jaxprs import can_trace, has_slopes
 from .plan import Stage
 from .work import (
     FULL_SIZE,
+    MULTISTART_WORK,
     NEIGHBOUR_ITERATIONS,
     POLISH_WORK,
     dive_work,
@@ -47,6 +49,7 @@ _LEAST_DIVES, _MOST_HOPS = 12, 300  # without a better design
 _LEAST_SQP_ITERATIONS = 8
 _FLIPS = 4  # moves without a gain, for each branch of an either-or limit
 _RESTARTS, _RESTART_WORK = 8, _MOST_WORK / 16
+_STARTS, _LEAST_STARTS = 200, 8  # of a multistart: without a gain, and that its work must afford
 _MOST_NEIGHBOURS, _OUTNUMBERED = 512, 4
 _PATIENCE_FOR_PAIRS = 2  # moves, for each pair of items that can be rearranged
 _FEW_DISCRETE = 32  # up to this many, the walk has extra lanes for jumps and swaps
@@ -77,9 +80,22 @@ def polish_stages(model: Model, may_dive: bool = True) -> tuple[Stage, ...]:
 
 
 def stages_after_branching(model: Model) -> tuple[Stage, ...]:
-    """The verdict, after stages for a design that is not proven to be the best."""
-    flips = flips_stage(model, sqp_stage(model))
-    return tuple(filter(None, [flips, Restoration(descends=bool(model.space.unbounded.any()))]))
+    """The verdict, after a local search for a design that is not proven to be the best.
+
+    Real variables need that only if kinks give them several basins.
+    """
+    verdict = Restoration(descends=bool(model.space.unbounded.any()))
+    has_basins = any(kink.is_either_or or kink.is_deep for kink in model.functions.kinks)
+    stage: Stage
+    if not model.space.real_count:
+        stage, each = _walk(model, MULTISTART_WORK / _LEAST_STARTS), neighbour_work(model)
+    elif (sqp := sqp_stage(model)) and has_basins:
+        stage = flips_stage(model, sqp) or dataclasses.replace(sqp, restarts=0)
+        each = iteration_work(model) / examination_cost(model)
+    else:
+        return (verdict,)
+    work = min(MULTISTART_WORK, _STARTS * stage.work)
+    return Multistart(stage, _STARTS, MULTISTART_WORK / each, work), verdict
 
 
 def reals_need_dives(model: Model) -> bool:

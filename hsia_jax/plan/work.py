@@ -16,6 +16,7 @@ SWARM_WORK = 2.6e9  # on the swarms' steps; a quarter of it where dives do most 
 POLISH_WORK = 5e9  # on polish, from `FULL_SIZE` variables, and in proportion below that
 FULL_SIZE = 40
 BRANCHING_WORK = 4e9  # on a round of branch and bound
+MULTISTART_WORK = 3e9  # on local search after that, if it ends without a proof
 BRIEF_SCAN_WORK = 1e7  # on enumerating a linear model, for which branch and bound is often quicker
 MOST_REPAIR, MOST_REPAIR_WITH_DIVES = 1e6, 1.5e4  # on repairing one move
 POOL_WORK = 2e7  # on the pairs of moves from one of the `alternatives`
@@ -119,4 +120,4 @@ def dive_work(model: Model) -> tuple[float, float, float]:
 def branching_work(columns: int, rows: int) -> tuple[float, float, float]:
     """In branch and bound: a node, a pivot, and each row that a pivot changes."""
     size = columns + rows
-    return 2000 + 30 * size + 0.05 * columns * rows, 500 + 6 * size, 10 + 0.3 * columns
+    return 2000 + 15 * size + 0.1 * columns * rows, 500 + 10 * size, 10 + 0.7 * columns

@@ -208,10 +208,11 @@ def _certainty(
     bound = jnp.where(facts["status"] == Status.UNBOUNDED.value, -jnp.inf, bound)
     distance = jnp.where(facts["feasible"], objective - bound, jnp.inf)
     gap = jnp.where(distance <= noise, 0, distance / jnp.abs(objective))
+    gap = jnp.where(distance < jnp.inf, gap, jnp.inf)
     return {
         "bound": -bound if model.maximize else bound,
-        "gap": jnp.where(distance < jnp.inf, gap, jnp.inf),
-        "settled": is_complete,
+        "gap": gap,
+        "settled": is_complete | (gap == 0),
         "exhaustive": is_exhaustive,
         "_agreeing": None,
     }

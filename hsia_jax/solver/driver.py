@@ -29,6 +29,8 @@ from ..xla.float64 import stowed, unstowed
 from ..xla.reuse.programs import BoundedJit
 from ..xla.staging import traced_once
 
+_AFTER_A_PROOF = 1e-3  # the share of polish that makes an infeasible design miss by less
+
 
 class Task(NamedTuple):
     model: Model
@@ -180,6 +182,7 @@ def _finish_round(
     if plan.stages:
         words = swarm_words(inputs.words, index).T
         share = jnp.full(len(index), round_.polish, float)
+        share = jnp.where(proof.is_complete, _AFTER_A_PROOF, share) if proof else share
         polish = functools.partial(_polish, stages=plan.stages)
         fresh = map_designs(batch, polish, fresh, words, share, None if plan.assignments else kept)
     if kept and plan.assignments:

@@ -1,4 +1,4 @@
-"""Random designs: for a swarm's first positions, and for the fresh starts of SQP."""
+"""Random designs: for a swarm's first positions, and for the starts of local methods."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -80,3 +80,11 @@ def fresh_starts(space: Space, uniform: Uniform) -> Array:
     near = Box.of(space).within(_FRESH_REACHES[:, None], ~space.logarithmic[:, None, None])
     near = Box(space, jnp.where(is_positive, jnp.clip(0, near.low, near.high), near.low), near.high)
     return near.land(anywhere(near, fractions))[..., 0].T
+
+
+def shaken(space: Space, position: Array, uniform: Uniform) -> Array:
+    """A position in which a random share of the variables, up to all, is drawn afresh."""
+    fractions, luck, shares = uniform(jnp.int32(_FRESH_TURN), 3, space.size)
+    box = Box.of(space)
+    fresh = box.land(anywhere(box, fractions[:, None, None]))[:, 0, 0]
+    return space.legal(jnp.where(luck < 0.1 + shares[0], fresh, position)[None])[0]

@@ -75,8 +75,10 @@ def with_rows_changed(
 
 
 def squares_of(rows: Array) -> Array:
-    """The sum of each row's squares."""
-    return sum_of(rows**2)
+    """The sum of each row's squares. A CPU adds in turn, so the rows are first folded in four."""
+    *quarters, rest = jnp.split(rows, rows.shape[-1] // 4 * np.arange(1, 5), -1)
+    folded = sum_of(sum(quarter**2 for quarter in quarters))
+    return sum((rest[..., place] ** 2 for place in range(rest.shape[-1])), folded)
 
 
 def _reduced(x: Array, combine: Callable[[Array, Array], Array], first: Any, axis: int) -> Array:
@@ -89,7 +91,7 @@ def _reduced(x: Array, combine: Callable[[Array, Array], Array], first: Any, axi
     return lax.reduce((x, x), (first, first), both, (axis % x.ndim,))[0]
 
 
-def sum_of(x: Array) -> Array:
+def sum_of(x: Any) -> Array:
     """Along the last axis."""
     return _reduced(x, lax.add, 0, -1)
 

@@ -26,6 +26,7 @@ from .tables import Table
 MOST_COLUMNS, MOST_ROWS = 1200, 1200  # of a form that the planner gives to branch and bound
 _MOST_TERMS = 2**24  # in any array of the reading
 _MOST_OPERATIONS = 3000  # in the model; a longer formula would take minutes to compile
+_MOST_DEEP = 100  # kinks that follow a matrix product of other kinks
 _FEW_LEVELS = 8  # an `Integer` with more is tabulated only where nothing else will do
 
 
@@ -110,19 +111,18 @@ class LinearForm(NamedTuple):
 def shape_of(model: Model, levels: tuple[int, ...], is_limited: bool = True) -> FormShape:
     """Read a model without its numbers. `levels` bounds the values of each discrete variable."""
     functions = model.functions
-    if (
-        functions.objective.jaxpr.effects | functions.constraints.jaxpr.effects
-        or functions.calls_back
-    ):
+    effects = functions.objective.jaxpr.effects | functions.constraints.jaxpr.effects
+    if effects or functions.calls_back:
         raise NotLinearError("a callback")
     if is_limited and max(model.space.size, model.layout.size) > max(MOST_COLUMNS, MOST_ROWS):
         raise NotLinearError(_too_large(model.space.size, model.layout.size))
     if is_limited and functions.length > _MOST_OPERATIONS:
         raise NotLinearError(f"more than {_MOST_OPERATIONS:,} operations, too many to read quickly")
-    variables = [variable for _, variable, _ in model.space.parts()]
+    if is_limited and sum(kink.elements for kink in functions.kinks if kink.is_deep) > _MOST_DEEP:
+        raise NotLinearError("a network of many kinks, whose relaxation would prove nothing")
     listed = {
         i
-        for i, v in enumerate(variables)
+        for i, (_, v, _) in enumerate(model.space.parts())
         if not isinstance(v, Integer) and levels[i] > 2 - isinstance(v, Arrangement)
     }
 

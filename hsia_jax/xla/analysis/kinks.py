@@ -27,6 +27,7 @@ class Kink(NamedTuple):
     branches: int
     elements: int
     is_either_or: bool  # whether the best branch counts, as in a `min` of costs or of misses
+    is_deep: bool  # whether it follows a matrix product of other kinks, as in a neural network
 
 
 class _Node(NamedTuple):
@@ -34,6 +35,7 @@ class _Node(NamedTuple):
 
     kinks: frozenset[Kink] = frozenset()  # through which it does, if it is to be low
     is_positive: bool = False
+    is_deep: bool = False
 
 
 def _walk(apply: Callable[..., list[Any]], jaxpr: Any, *inputs: Any) -> list[Any]:
@@ -72,11 +74,12 @@ def find_kinks(jaxpr: Any, varied: Sequence[bool]) -> tuple[Kink, ...]:
             nodes[-1] = _Node(frozenset(turned))
         kinks = frozenset().union(*(node.kinks for node in nodes))
         all_positive = len(nodes) == len(operands) and all(node.is_positive for node in nodes)
+        is_deep = any(node.is_deep for node in nodes) or (name == "dot_general" and bool(kinks))
         if name in _KINKS and equation.invars[0].aval.dtype.kind == "f" and kinds[0].size:
             count = _branch_count(equation)
             if count > 1 and not (name == "abs" and all_positive):  # as in `logsumexp`
-                kinks |= {Kink(place, count, kinds[0].size, name.endswith("min"))}
-        node = _Node(kinks, name == "exp" or (name in _KEEP_POSITIVE and all_positive))
+                kinks |= {Kink(place, count, kinds[0].size, name.endswith("min"), is_deep)}
+        node = _Node(kinks, name == "exp" or (name in _KEEP_POSITIVE and all_positive), is_deep)
         return [node if jnp.issubdtype(kind.dtype, jnp.inexact) else None for kind in kinds]
 
     results = _walk(follow, jaxpr, *(_Node() if flag else None for flag in varied))
