@@ -25,6 +25,7 @@ test-slow: $(VENV)/test.done
 
 bench: $(VENV)/bench.done
 	$(BENCH).batches --write
+	$(BENCH).linear --write
 	$(BENCH).speed --write
 	$(BENCH).scaling --write
 	$(BENCH).reuse --write
@@ -34,6 +35,8 @@ bench: $(VENV)/bench.done
 bench-reliability: $(VENV)/bench.done
 	$(BENCH).reliability --write
 	$(BENCH).held_out --write
+	$(BENCH).random_linear --write
+	$(BENCH).unrelated --write
 	$(BENCH).cutest --write
 	$(BENCH).resampling --write
 	$(BENCH).sizes --write

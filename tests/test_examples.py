@@ -6,8 +6,10 @@ import jax
 import numpy as np
 import pytest
 from matplotlib import pyplot
+from scipy.optimize import milp
 
 from examples import (
+    day_ahead,
     decision_focused,
     design_chart,
     laminate,
@@ -20,6 +22,7 @@ from examples import (
     train_through_solve,
     truss,
 )
+from hsia_jax.scipy import to_milp
 
 
 @pytest.fixture
@@ -129,3 +132,15 @@ def test_simulator():
 def test_learning_for_decisions_lowers_regret():
     regrets = decision_focused.main(epochs=25)
     assert max(regrets["SPO+"], regrets["softmax"]) < 0.9 * regrets["least squares"]
+
+
+@pytest.mark.slow
+def test_day_ahead_against_highs_and_differences():
+    def by_highs(capacity):
+        forms = (to_milp(day_ahead.problem, (load, capacity)) for load in day_ahead.scenarios(3))
+        exactly = {"mip_rel_gap": 1e-8}
+        return np.mean([milp(**form.arguments, options=exactly).fun for form in forms])
+
+    ((cost, slope),) = day_ahead.main(days=3, capacities=[10.0])
+    assert cost == pytest.approx(by_highs(10.0), 2e-5)
+    assert slope == pytest.approx((by_highs(10.01) - by_highs(9.99)) / 0.02, 1e-2)

@@ -40,7 +40,7 @@ def solve(
     history: bool = False,
     mesh: Mesh | None = None,
 ) -> Result:
-    """Search with independent swarms and return the best design.
+    """Search for the best design, in the way that `explain` tells.
 
     The call is pure and compiled. It works under `jit`, `vmap`, `scan` and `grad`, and a failed
     search is a `Result.status`, never an exception.
@@ -51,7 +51,8 @@ def solve(
         args: any pytree, passed to the problem's functions. Its numbers are traced.
         method: `Adaptive()`, the default, or `Classic()`.
         swarms, steps: a fixed budget. With neither, a small discrete problem has every design
-            tried. Any other goes in rounds, and stops when enough swarms agree on the best design.
+            tried, and a linear one is solved by branch and bound. Any other goes in rounds, and
+            stops when enough swarms agree on the best design.
         start: known designs to seed the swarms with: one design, a list of them, or a design
             whose values have a leading axis.
         history: also record the progress of every step, in `Result.history`.

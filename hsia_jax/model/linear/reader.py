@@ -133,6 +133,9 @@ class Reader:
                 if (len(error.args) < 2 or is_jax_function(equation)) and source_of(equation):
                     error.args = (error.args[0], source_of(equation))
                 raise
+            except (NotImplementedError, TypeError, ValueError) as error:  # as without a vmap rule
+                what = f"a use of `{equation.primitive.name}` that cannot be read"
+                raise NotLinearError(what, *filter(None, [source_of(equation)])) from error
 
         return interpret(located, jaxpr, *inputs, inline=False)
 
