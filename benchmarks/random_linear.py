@@ -43,7 +43,8 @@ class RandomModels:
     def _model(self, x, args):
         switches, reals = x[0], x[2] / self.units
         x = jnp.concatenate([switches, x[1], reals])
-        limits, equalities, kinks = jnp.split(args["rows"] @ x - args["sides"], [LIMITS, -KINKS])
+        values = args["rows"] @ x - args["sides"]
+        limits, equalities, kinks = jnp.split(values, [LIMITS, LIMITS + EQUALITIES])
         cost = args["cost"] @ x + args["slopes"] @ jnp.maximum(kinks, 0)
         sizes = args["sizes"]
         links = reals - args["big"] * switches

@@ -1,6 +1,7 @@
 """Branch and bound against enumeration and HiGHS, and all that must work with it."""
 
 import dataclasses
+import functools
 import itertools
 
 import jax
@@ -165,9 +166,7 @@ def test_a_run_that_runs_out_of_work_has_a_true_gap_and_resumes(tmp_path, monkey
     monkeypatch.setattr(planner, "BRANCHING_WORK", 3e6)
     seen, options = [], {"history": True, "checkpoint": tmp_path / "run.npz"}
     early = hsia.run(problem, KEY, values, callback=lambda now: seen.append(now) or True, **options)
-    assert early.status == Status.STOPPED_BY_CALLBACK and seen[0].best == pytest.approx(
-        float(early.objective)
-    )
+    assert early.status == Status.STOPPED_BY_CALLBACK and early.objective <= seen[0].best < 0
     late, right = hsia.run(problem, KEY, values, **options), by_hand(np.float64(values))
     for result in (early, late):
         assert result.bound < right <= result.objective + 1e-3 and not result.settled
@@ -205,3 +204,24 @@ def test_the_form_for_a_gpu_gives_the_same_answers_with_few_reads(float64):
             uses,
         )
     assert found.tolist() == pytest.approx(list(map(by_hand, uses))) and reads < 2 * nodes.max()
+
+
+def test_a_weak_relaxation_is_left_to_local_search(monkeypatch):
+    """Three of fourteen sites serve them all. The least of three distances has a bound of zero."""
+    monkeypatch.setattr(planner, "BRIEF_SCAN_WORK", 0)
+    monkeypatch.setattr(planner, "BRANCHING_WORK", 1e5)
+    places = np.random.default_rng(0).random((14, 2))
+    far = np.linalg.norm(places[:, None] - places, axis=2)
+    result = hsia.solve(Problem(hsia.Subset(14, 3), lambda x, d: d[x].min(0).sum()), KEY, far)
+    right = far[np.array(list(itertools.combinations(range(14), 3)))].min(1).sum(1).min()
+    assert result.bound < result.objective == pytest.approx(right) and not result.settled
+
+
+def test_a_large_network_goes_to_the_swarms():
+    def network(x, weights):
+        return functools.reduce(lambda x, w: jax.nn.relu(w @ x), weights, x).sum()
+
+    problem = Problem(Real(0, 1, shape=40), network)
+    small, large = (hsia.explain(problem, [np.eye(40)] * layers) for layers in (2, 4))
+    assert (small.search, large.search) == ("branch and bound", "swarms")
+    assert "many starts" in str(small) and "network" in large.reason

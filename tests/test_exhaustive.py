@@ -159,7 +159,7 @@ def test_few_designs_of_which_some_are_undefined_or_none_feasible():
     ],
 )
 def test_swarms_search_everything_else(variables, options):
-    problem = Problem(variables, lambda x, _: jnp.sum(jnp.asarray(x) ** 2))
+    problem = Problem(variables, lambda x, _: jnp.sum(jnp.asarray(x)) ** 2)
     assert hsia.explain(problem, **options).search == "swarms"
 
 

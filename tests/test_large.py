@@ -148,10 +148,10 @@ def test_integers_are_relaxed_only_where_the_model_cannot_tell():
         return jax.lax.while_loop(lambda n: n < x.sum(), lambda n: n + 1, 0.0) + x @ x
 
     def indexing(x, _):
-        return jnp.arange(9.0)[x.astype(int)].sum()
+        return jnp.arange(9.0)[x.astype(int)].prod()
 
     integers = Integer(0, 8, shape=20)
-    assert stages(integers, lambda x, _: x @ x)[Dives].relaxes
+    assert stages(integers, lambda x, _: x @ x[::-1])[Dives].relaxes
     for objective in (printing, looping, indexing):
         assert [*stages(integers, objective)] == [Walk, Examination]
     assert [*stages(Real(0, 1, shape=3), lambda x, _: x @ x)] == [Sqp]

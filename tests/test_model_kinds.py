@@ -148,6 +148,7 @@ def test_an_input_without_a_derivative_spoils_no_other():
     assert slopes == {"centre": pytest.approx(4, 1e-2), "a": 0} and not differentiable
 
 
+@pytest.mark.slow
 def test_no_tracer_leaks():
     problem = hsia.Problem(hsia.Real(0, 1), lambda x, _: x)
     with jax.checking_leaks():

@@ -83,7 +83,7 @@ def test_an_unrelated_variable_takes_no_stage_away(extra):
         return (hsia.explain(Problem([variable, *more], cost)) for more in ([], [extra]))
 
     def rugged(x, _):
-        return jnp.sin(9 * x[0] * np.arange(len(x[0]))).sum() + sum(x[1:])
+        return jnp.sin(jnp.cumsum(9.0 * x[0])).sum() + sum(x[1:])
 
     alone, beside = (stage_of(Flips, plan) for plan in plans(STARTS, schedule))
     assert beside.patience >= alone.patience

@@ -51,7 +51,7 @@ def test_an_easy_instance_stops_long_before_a_hard_one(alone):
     ],
 )
 def test_only_a_small_discrete_problem_may_exceed_its_full_steps(variables, least, most):
-    problem = hsia.Problem(variables, lambda x, _: jnp.sin(x * np.arange(len(x))).sum())
+    problem = hsia.Problem(variables, lambda x, _: jnp.sin(x * x[::-1] + x[0]).sum())
     assert least <= hsia.explain(problem).steps <= most
 
 

@@ -25,6 +25,7 @@ _CALLS = {
     "custom_vjp_call": "call_jaxpr",
     "custom_vmap_call": "call",
 }
+IDENTITIES = frozenset("copy optimization_barrier stop_gradient".split())
 VIEWS = frozenset("broadcast_in_dim iota reshape rev slice squeeze transpose".split())
 # Operations for which JAX has every rule, and which run no code of the user's when transformed.
 PLAIN = frozenset(

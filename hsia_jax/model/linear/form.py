@@ -126,24 +126,31 @@ def shape_of(model: Model, levels: tuple[int, ...], is_limited: bool = True) -> 
         if not isinstance(v, Integer) and levels[i] > 2 - isinstance(v, Arrangement)
     }
 
-    def counted(shape: FormShape) -> Reader:
-        readers = []
-        with jax.enable_x64(True):
-            jax.eval_shape(lambda m: readers.append(_read(m.precise(), shape)[0]), shapes_of(model))
-        return readers[0]
-
-    shape = FormShape(levels, frozenset(listed))
-    if (reader := counted(shape)).curved:
-        reader = counted(shape := FormShape(levels, frozenset(listed | reader.curved)))
-    blocks = reader.program.rows
-    counts = tuple(sum(len(block.low) for own, block in blocks if own is role) for role in Role)
-    shape = dataclasses.replace(shape, kinds=tuple(reader.program.kinds), counts=counts)
+    shape, curved, largest = _counted(model, FormShape(levels, frozenset(listed)))
+    if curved:
+        shape, _, largest = _counted(model, FormShape(levels, frozenset(listed | curved)))
     columns, rows = len(shape.kinds), shape.rows
     if is_limited and (columns > MOST_COLUMNS or rows > MOST_ROWS):
         raise NotLinearError(_too_large(columns, rows))
-    if is_limited and columns * reader.largest > _MOST_TERMS:
-        raise NotLinearError(f"an array of {reader.largest:,} values, too many to read quickly")
+    if is_limited and columns * largest > _MOST_TERMS:
+        raise NotLinearError(f"an array of {largest:,} values, too many to read quickly")
     return shape
+
+
+def _counted(model: Model, shape: FormShape) -> tuple[FormShape, set[int], int]:
+    """The shape with its columns and rows, and the reader's `curved` and `largest`."""
+    found = []
+
+    def count(model: Model) -> None:
+        reader, _ = _read(model.precise(), shape)
+        rows, kinds = reader.program.rows, tuple(reader.program.kinds)
+        counts = tuple(sum(len(block.low) for own, block in rows if own is role) for role in Role)
+        whole = dataclasses.replace(shape, kinds=kinds, counts=counts)
+        found.append((whole, reader.curved, reader.largest))
+
+    with jax.enable_x64(True):
+        jax.eval_shape(count, shapes_of(model))
+    return found[0]
 
 
 def _too_large(columns: int, rows: int) -> str:

@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from ...xla.jaxprs import (
+    IDENTITIES,
     as_from,
     bind,
     called_jaxpr,
@@ -30,9 +31,8 @@ from .program import Affine, LinearProgram, NotLinearError, RowBlock
 from .rewrites import REWRITES
 from .tables import MOVES, NOBODY, Table, owners_after, sole_owners, tabulate
 
-_IDENTITIES = frozenset("copy stop_gradient optimization_barrier".split())
 # For each operation, the operands in which it is linear, all together.
-_LINEAR = dict.fromkeys([*MOVES, *_IDENTITIES], slice(None)) | {
+_LINEAR = dict.fromkeys([*MOVES, *IDENTITIES], slice(None)) | {
     **dict.fromkeys(
         "add add_any sub neg pad reduce_sum cumsum reduce_window_sum".split(), slice(2)
     ),
