@@ -40,6 +40,9 @@ def trace(variables, objective=price):
         table("ï»¿name , price\n M1, 260\nM2\xa0,120.5 \nM3 ,180\n"),
         table("maker,name,price\nA,M1,260\nB,M2,120.5\nC,M3,180\n"),
         table("day,stock,motor,price\n1/2/24,y,M1,260\n3/2/24,n,M2,120.5\n4/2/24,,M3,180\n"),
+        table("motor,supplier name,price\nM1,A,260\nM2,A,120.5\nM3,B,180\n"),
+        table("motor,ID,price\nM1,7,260\nM2,7,120.5\nM3,8,180\n"),
+        table("name,price\nM1,260,\nM2,120.5,\nM3,180,\n", index_col=False),
         table("name,mass,price\nM1,,260\nM2,ask,120.5\nM3,2,180\n"),
         table("name;price\nM1;260\nM2;120,5\nM3;180\n", sep=";", decimal=","),
         table(CLEAN + "M4,999\n").assign(since=pd.Timestamp(2020, 1, 1), new=True).iloc[[0, 1, 2]],
@@ -69,6 +72,14 @@ def test_a_table_of_numbers_alone_is_named_by_its_rows():
     assert Choice(table("id,by,price\n6204,A,3\n6205,A,4\n")).labels == (6204, 6205)
 
 
+@pytest.mark.parametrize("heading", ["name", "bearing"])
+def test_a_name_may_begin_with_a_number(heading):
+    assert Choice(table(f"{heading},price\n6204 ZZ,3\n6205 ZZ,4\n")).labels == (
+        "6204 ZZ",
+        "6205 ZZ",
+    )
+
+
 LONG = pd.DataFrame({"name": [f"P{i}" for i in range(5000)], "price": [1.0, np.nan] * 2500})
 
 
@@ -85,6 +96,9 @@ LONG = pd.DataFrame({"name": [f"P{i}" for i in range(5000)], "price": [1.0, np.n
         (table("name,price\nM1,1\n,2\n", index_col=0), "row 1 .* has no name"),
         (table("motor,price\nM1,1\n,2\n"), "row 1 .* has no name"),
         (table(CLEAN.replace(",", ";")), "sep=';'"),
+        (table("name,price,mass\nM1,4,2,\nM2,3,5,\n"), "'mass' is empty.*index_col=False"),
+        (table("name,price,mass\nM1,4,2,\nM2,3,5,\n", index_col=0), "index_col=False"),
+        (table("ID,maker,price\nM1,A,1\nM1,B,2\n"), "column 'ID' has 'M1'.*set_index"),
         (table("Motors,\n" + CLEAN), "'Motors'.*skiprows"),
         (table("Motors\n" + CLEAN), "'Motors'.*skiprows"),
     ],
@@ -112,6 +126,10 @@ def itself(x, _):
         (Discrete(["980", "1.260"]), itself, "'1.260'.*thousands"),
         (Choice(table("motor,price\nM1,1\nM1,2\n")), price, "'M1' more than once"),
         (Choice(table(CLEAN + "Total,560.5\n")), price, "'Total', looks like a sum"),
+        (Choice(table("name,price\n6204 ZZ,1\n6205 ZZ,2\nTotal,3\n")), price, "like a sum"),
+        (Choice(table("size,price\n10,1\n12,2\n16,2\nTotal,5\n")), price, "like a sum"),
+        (Choice(table("size,price,mass\n1,4,2,\n2,3,5,\n")), price, "index_col=False"),
+        (Choice(table("motor,price,mass,n\nM1,4,2,1,,\nM2,3,5,1,,\n")), price, "index_col=False"),
         (Choice([16, 32, 64]), itself, "index.*Discrete"),
         (Choice(pd.Series({"M1": 260.0, "M2": 120.5})), itself, "index.*to_frame"),
         (Choice(["tin", "oak"]), lambda x, _: 1.0 * (x["part"] == "tin"), "'part'.*always false"),

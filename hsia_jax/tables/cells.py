@@ -43,10 +43,15 @@ def _number(cell: Any) -> float:
         return np.nan
 
 
+def is_word(cell: Any) -> bool:
+    """Whether it is text with a letter in it, that is not a number."""
+    return isinstance(cell, str) and any(map(str.isalpha, cell)) and bool(np.isnan(_number(cell)))
+
+
 def is_text(cells: Sequence[Any]) -> bool:
     """Whether most of the filled cells are words or dates, and not even mistyped numbers."""
 
-    def is_word(cell: Any) -> bool:
+    def is_no_number(cell: Any) -> bool:
         if not isinstance(cell, str):
             return not hasattr(cell, "__len__") and not is_traced(cell) and np.isnan(_number(cell))
         if DATE.fullmatch(unpadded(cell)):
@@ -54,7 +59,7 @@ def is_text(cells: Sequence[Any]) -> bool:
         forms = (_SEPARATED, _WITH_UNIT)
         return np.isnan(_number(cell)) and not any(f.fullmatch(unpadded(cell)) for f in forms)
 
-    words = [is_word(cell) for cell in cells if not is_blank(cell)]
+    words = [is_no_number(cell) for cell in cells if not is_blank(cell)]
     return 2 * sum(words) > len(words)
 
 

@@ -5,7 +5,7 @@ import re
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from .cells import DATE, Fault, is_blank, is_text, read_numbers, unpadded
+from .cells import DATE, Fault, is_blank, is_text, is_word, read_numbers, unpadded
 
 _Columns = list[tuple[Any, list[Any]]]
 _NAME_HEADER = re.compile(r"(.*[ _])?(name|id|label|code|sku|designation)|part|item|model", re.I)
@@ -44,12 +44,12 @@ def from_frame(frame: Any) -> Table:
         if not ((only_counts or is_blank(label)) and all(is_blank(c[i]) for _, c in columns))
     ]
     columns = [(name, [cells[i] for i in filled]) for name, cells in columns]
+    doubts = _doubts_of_a_shift(frame.index, columns) if filled else []
     columns = [(n, c) for n, c in columns if not (_is_unnamed(n) and all(map(is_blank, c)))]
     labels = [index[i] for i in filled]
     _check_header([frame.index.name, *(name for name, _ in columns)], labels, columns)
 
     second_header = labels and _second_header(frame.columns, columns, is_blank(labels[0]))
-    doubts: list[str] = []
     if only_counts and (place := _name_column(columns, doubts)) is not None:
         labels = columns[place][1]
         if is_text(labels):
@@ -61,8 +61,9 @@ def from_frame(frame: Any) -> Table:
                 if second_header and row == filled[0]
                 else f"row {row} of its table, counting from 0, has no name. Name it, or drop it."
             )
-    if labels and _TOTAL.fullmatch(str(labels[-1]).strip()):
-        doubts.append(f"its last row, {labels[-1]!r}, looks like a sum. Drop it with iloc[:-1].")
+    last_row = [*labels[-1:], *(cells[-1] for _, cells in columns[:1] if cells)]
+    if sums := [cell for cell in last_row if _TOTAL.fullmatch(str(cell).strip())]:
+        doubts.append(f"its last row, {sums[0]!r}, looks like a sum. Drop it with iloc[:-1].")
     table = _table(labels, columns, doubts)
     if not second_header:
         return table
@@ -72,13 +73,37 @@ def from_frame(frame: Any) -> Table:
     return table._replace(faults=faults, hint=f"{table.hint}. It {second_header}".removesuffix("."))
 
 
+def _doubts_of_a_shift(index: Any, columns: _Columns) -> list[str]:
+    """Notice what `read_csv` makes of rows that end in a spare comma. A plain case is refused.
+
+    It takes their first cells as an index with no name, and moves the others to the left.
+    """
+    named = [(name, cells) for name, cells in columns if not _is_unnamed(name)]
+    is_default = type(index).__name__ == "RangeIndex" and (index.start, index.step) == (0, 1)
+    if is_default or any(index.names) or not named or not all(map(is_blank, named[-1][1])):
+        return []
+    words = (
+        f"its column {named[-1][0]!r:.30} is empty, so the rows may end in a comma, which moves "
+        "every column. Pass index_col=False to pandas.read_csv"
+    )
+    heading, cells = named[0]
+    has_names = is_text(index.get_level_values(0).tolist())
+    if (
+        has_names
+        and _NAME_HEADER.fullmatch(str(unpadded(heading)))
+        and not any(map(is_word, cells))
+    ):
+        raise ValueError(f"{words}.")
+    return [f"{words}, or else drop that column."]
+
+
 def _is_under_words(cells: list[Any]) -> bool:
     """Whether a column has numbers under a first cell that is a word or a unit, such as `1/min`."""
-    is_word = isinstance(cells[0], str) and bool(re.search(r"[^\d\s.,'+-]|^-$", unpadded(cells[0])))
-    is_word &= not re.fullmatch(
+    is_unit = isinstance(cells[0], str) and bool(re.search(r"[^\d\s.,'+-]|^-$", unpadded(cells[0])))
+    is_unit &= not re.fullmatch(
         r"\W*\d[\d.,]*(e[-+]?\d+|\s+\D+|[^\w\s/]*)", str(cells[0]).strip(), re.I
     )
-    return is_word and len(cells) > 1 and not is_text(cells[1:])
+    return is_unit and len(cells) > 1 and not is_text(cells[1:])
 
 
 def _second_header(heading: Any, columns: _Columns, is_nameless: bool) -> str | None:
@@ -126,29 +151,40 @@ def _check_header(names: list[Any], labels: list[Any], columns: _Columns) -> Non
 
 def _name_column(columns: _Columns, doubts: list[str]) -> int | None:
     """The index of the column of row names: by its heading, else the first with unique text."""
+    headings = [str(unpadded(name)) for name, _ in columns]
+    headed = [i for i, heading in enumerate(headings) if _NAME_HEADER.fullmatch(heading)]
+    headed.sort(key=lambda i: headings[i].lower() != "name")
+    # A name such as `6204 ZZ` could also be a number with a unit.
+    coded = [i for i in headed or range(len(columns))[:1] if any(map(is_word, columns[i][1]))]
     text = [i for i, (_, cells) in enumerate(columns) if is_text(cells)]
-    headed = [
-        i for i, (name, _) in enumerate(columns) if _NAME_HEADER.fullmatch(str(unpadded(name)))
-    ]
-    if not text:
+    if not (text or coded):
         return None
-    if headed:
-        return min(headed, key=lambda i: str(unpadded(columns[i][0])).lower() != "name")
-    for i in text:
+    if headed:  # it gives way only to a column before it
+        first = [0] * (is_text(columns[0][1]) or all(map(is_word, columns[0][1])))
+        others = [*headed, *first, *(i for i in text if i < headed[0])]
+    else:
+        others = text + [i for i in coded if all(map(is_word, columns[i][1]))]
+    repeats: list[str] = []
+    for i in others:
         name, cells = columns[i]
         filled = [unpadded(cell) for cell in cells if not is_blank(cell)]
-        if all(
-            not isinstance(c, str) or _NO_NAME.fullmatch(c) or DATE.fullmatch(c) for c in filled
-        ):
+        if i not in headed and all(map(_is_no_name, filled)):
             continue
-        if (twice := repeated(filled)) is None and (len(filled) == len(cells) or i == text[0]):
+        is_first = i == (headed or text or coded)[0]
+        if (twice := repeated(filled)) is None and (len(filled) == len(cells) or is_first):
+            doubts += repeats[:1] if i > min(others) and not headed else []
             return i
-        if twice is not None and not doubts:
-            doubts.append(
+        if twice is not None:
+            repeats.append(
                 f"column {name!r} has {twice!r:.40} more than once, so it does not name the rows. "
                 "Correct that, or choose the names with set_index."
             )
-    return None
+    doubts += repeats[:1]
+    return headed[0] if headed else None
+
+
+def _is_no_name(cell: Any) -> bool:
+    return not isinstance(cell, str) or bool(_NO_NAME.fullmatch(cell) or DATE.fullmatch(cell))
 
 
 def repeated(labels: Sequence[Hashable]) -> Any:
