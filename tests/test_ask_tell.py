@@ -273,3 +273,34 @@ def test_a_budget_of_300(problem, optimum, gap):
         found.append(search.result().objective if search.result().feasible else np.inf)
         assert search.evaluations <= 300
     assert np.median(found) <= optimum * (1 + gap)
+
+
+@pytest.mark.parametrize("limits", [[{"area": None}], {"area": [None]}, [None], [[1.0, None]]])
+def test_a_limit_that_is_none_is_not_dropped(limits):
+    search = hsia.AskTell(VARIABLES, KEY, steps=5)
+    with pytest.raises(TypeError, match=r"is None.*NaN"):
+        search.tell([1.0], limits, designs=search.ask()[:1])
+    assert search.evaluations == 0
+
+
+def test_values_are_recorded_only_for_designs_that_were_handed_out():
+    search = hsia.AskTell(VARIABLES, KEY, steps=5)
+    designs = search.ask()
+    values = [x["pitch"] for x in designs]
+    search.tell(values)
+    search.tell(values, designs=designs)
+    for copied in (search, copy.deepcopy(search)):
+        with pytest.raises(ValueError, match="`ask`"):
+            copied.tell(values)
+    assert search.evaluations == len(designs)
+
+
+@pytest.mark.parametrize("failure", [(math.nan, 0.0), (1.0, math.nan)])
+def test_a_failed_design_may_be_told_again(failure):
+    search = hsia.AskTell(VARIABLES, KEY, steps=5)
+    first = search.ask()[:1]
+    search.tell([failure[0]], [failure[1]], designs=first)
+    search.tell([2.0], [-1.0], designs=first)
+    assert (search.result().objective, search.result().feasible, search.evaluations) == (2, True, 1)
+    with pytest.raises(ValueError, match="told before"):
+        search.tell([3.0], [-1.0], designs=first)

@@ -132,6 +132,7 @@ class AskTell:
         self._search = self._whole_search()
         self._wanted: np.ndarray | None = None  # the positions that the engine is waiting for
         self._batch = host.first[:0]  # the part of `_wanted` that `ask` is handing out
+        self._is_handed_out = False  # a `tell` may make the batch before `ask` shows it
 
         identity["settings"]["cheap_inequalities"] = count
         self._file = None if checkpoint is None else Checkpoint(checkpoint, "AskTell", identity)
@@ -142,19 +143,15 @@ class AskTell:
 
     def __getstate__(self) -> tuple[Any, ...]:
         """What a checkpoint holds, since the generator that runs the search cannot be pickled."""
-        return (
-            self._definition,
-            stored.contents(self._engine, self._logbook),
-            self._batch,
-            self._file,
-        )
+        batch = self._batch if self._is_handed_out else self._batch[:0]
+        return self._definition, stored.contents(self._engine, self._logbook), batch, self._file
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
         definition, contents, batch, file = state
         with without_warnings():
             AskTell.__init__(self, **definition | {"checkpoint": None})
         stored.restore(filled, contents, self._engine, self._logbook)
-        self._batch, self._file = batch, file
+        self._batch, self._is_handed_out, self._file = batch, True, file
 
     @property
     def evaluations(self) -> int:
@@ -168,7 +165,9 @@ class AskTell:
         `Choice` gives its label, or its row if it has a table. Until the whole batch has been
         told, this gives those of it that are left.
         """
-        return plain_designs(self._space, self._waiting())
+        waiting = self._waiting()
+        self._is_handed_out = True
+        return plain_designs(self._space, waiting)
 
     def tell(
         self,
@@ -187,9 +186,10 @@ class AskTell:
             designs: the designs that the values belong to, if not all that are waiting. They may
                 be any part of the batch, in any order, and rounded to 15 digits. Any other legal
                 design, such as an earlier run, is recorded too, and leads the search if it is good.
+                A design that failed may be told again.
         """
         positions = self._untold(self._batch) if designs is None else self._positions_of(designs)
-        if designs is None and not len(positions):
+        if designs is None and not (len(positions) and self._is_handed_out):
             raise ValueError("No designs are waiting for values. Call `ask` before each `tell`.")
         evaluations = evaluations_from(len(positions), objective, inequalities, equalities)
         rows, shapes = rows_from(evaluations, self._logbook.shapes)
@@ -275,6 +275,7 @@ class AskTell:
             if self._wanted is not None and len(new := self._untold(self._wanted)):
                 room = min(self._engine.host.particles, self._engine.budget - self._asked)
                 self._batch = np.unique(new + 0.0, axis=0)[: max(room, 0)]
+                self._is_handed_out = False
                 break
             self._resume_engine()
             if self._wanted is None:
@@ -313,7 +314,10 @@ class AskTell:
         return np.clip(positions[0], self._space.low, self._space.high)
 
     def _cheap_by_name(self, design: Any) -> dict[str, np.ndarray]:
-        return by_name(self._cheap(design), "cheap") if self._cheap else {}
+        if self._cheap is None:
+            return {}
+        values = self._cheap(design)
+        return by_name([None] if values is None else values, "cheap")
 
     def _cheap_values(self, positions: np.ndarray) -> np.ndarray:
         if self._cheap is None:

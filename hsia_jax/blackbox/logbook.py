@@ -53,17 +53,23 @@ class Logbook:
             row[: len(known)] = known
         return table
 
+    def _has_failed(self, row: np.ndarray) -> bool:
+        return bool(np.isnan(row[: 1 + len(self.is_equality)]).any())
+
     def add(self, positions: np.ndarray, rows: Any) -> None:
-        for position, row in zip(positions, rows, strict=True):
-            self._rows.setdefault(_key(position), row)
+        """Record the rows. Only a failure is ever replaced."""
+        for key, row in zip(map(_key, positions), rows, strict=True):
+            if key not in self._rows or self._has_failed(self._rows[key]):
+                self._rows[key] = row
 
     def first_contradicted(self, positions: np.ndarray, rows: Any) -> int | None:
         """The place of the first position that has other values already, here or among these."""
         known = collections.ChainMap({}, self._rows)
-        for place, (position, row) in enumerate(zip(positions, rows, strict=True)):
-            first = known.setdefault(_key(position), row)
-            size = min(len(first), len(row))  # a failure that was told early has no constraints
-            if not np.allclose(first[:size], row[:size], 1e-13, 0, equal_nan=True):
+        for place, (key, row) in enumerate(zip(map(_key, positions), rows, strict=True)):
+            if key not in known or self._has_failed(known[key]):
+                known[key] = row
+            size = min(len(known[key]), len(row))  # outputs may be left out
+            if not np.allclose(known[key][:size], row[:size], 1e-13, 0, equal_nan=True):
                 return place
         return None
 

@@ -23,9 +23,14 @@ def by_name(tree: PyTree, root: str) -> dict[str, np.ndarray]:
             and all(map(np.isscalar, node))
         )
 
+    def is_leaf(node: Any) -> bool:
+        return is_numbers(node) or (node is None and tree is not None and root != ROOTS["outputs"])
+
     named = {}
-    for path, leaf in jax.tree.leaves_with_path(tree, is_leaf=is_numbers):
+    for path, leaf in jax.tree.leaves_with_path(tree, is_leaf=is_leaf):
         name = path_name(path, root)
+        if leaf is None:
+            raise TypeError(f"Constraint '{name}' is None. Give a number, or NaN if it has none.")
         if root == ROOTS["outputs"] and np.asarray(leaf).dtype.kind not in "biuf":
             raise TypeError(f"Output '{name}' is {leaf!r}. Give real numbers.")
         if root != ROOTS["outputs"] and np.asarray(leaf).dtype.kind not in "iuf":
@@ -54,7 +59,8 @@ def _per_design(role: str, told: Any, count: int) -> list[Any]:
             )
     if isinstance(told, dict):
         return [dict(zip(told, row, strict=True)) for row in zip(*columns, strict=True)]
-    return list(told)
+    is_limit = role in ("inequalities", "equalities")
+    return [[None] if is_limit and entry is None else entry for entry in told]
 
 
 def evaluations_from(count: int, objective: Any, *constraints: Any) -> list[Evaluation]:
@@ -75,14 +81,12 @@ def evaluations_from(count: int, objective: Any, *constraints: Any) -> list[Eval
 
 def _only_once(evaluation: Evaluation, *constraints: Any) -> Evaluation:
     """Add the constraints told beside an `Evaluation` to it, refusing a kind given in both."""
-    if any(
-        a is not None and b is not None for a, b in zip(evaluation[1:3], constraints, strict=True)
-    ):
+    pairs = list(zip(evaluation[1:3], constraints, strict=True))
+    if any(a is not None and b is not None for a, b in pairs):
         raise ValueError(
             "`tell` got constraints both in an Evaluation and beside it. Put them all in one "
             "place. Nothing was recorded."
         )
-    pairs = zip(evaluation[1:3], constraints, strict=True)
     inequalities, equalities = (b if a is None else a for a, b in pairs)
     return evaluation._replace(inequalities=inequalities, equalities=equalities)
 
