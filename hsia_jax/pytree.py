@@ -78,3 +78,10 @@ def check_size(name: str, value: Any) -> int:
     if value < 1:
         raise ValueError(f"`{name}` is {value}. Pass {name}=1 or more.")
     return int(value)
+
+
+def check_flag(name: str, value: Any) -> bool:
+    """Refuse a word or a function, which would count as true whatever it said."""
+    if isinstance(value, str | bytes) or callable(value):
+        raise TypeError(f"`{name}` is {value!r:.60}. It is only on or off, so pass True or False.")
+    return bool(value)

@@ -145,3 +145,20 @@ def test_memory_counts_the_callers_batch():
 
     with pytest.raises(MemoryError, match="100,000,000,000 swarms"):
         jax.vmap(many)(jax.random.split(KEY, 10**5))
+
+
+@pytest.mark.parametrize(
+    ("name", "call"),
+    [
+        ("polish", lambda: hsia.Adaptive(polish=abs)),
+        ("polish", lambda: hsia.Adaptive(polish="none")),
+        ("repair", lambda: hsia.Adaptive(repair="off")),
+        ("log", lambda: hsia.Real(1, 2, log="no")),
+        ("maximize", lambda: hsia.Problem(hsia.Binary(), max, maximize="min")),
+        ("maximize", lambda: hsia.Problem(hsia.Binary(), max, maximize=["min", "max"])),
+        ("history", lambda: hsia.solve(hsia.problems.gear_train, KEY, history="False")),
+    ],
+)
+def test_a_word_is_not_taken_for_true(name, call):
+    with pytest.raises(TypeError, match=f"`{name}`.*True or False"):
+        call()

@@ -1,5 +1,6 @@
 """`particle_swarm`, beside SciPy's own answers."""
 
+import functools
 import inspect
 import math
 
@@ -150,3 +151,29 @@ def test_polish_leaves_a_vertex_that_is_only_a_local_optimum():
 
     result = particle_swarm(hill, [(0, 1)] * 4, init=np.zeros((5, 4)), maxiter=1, rng=0)
     assert result.x.tolist() == [1, 1, 1, 1]
+
+
+def test_a_callback_sees_no_success_while_nothing_is_feasible():
+    seen, beyond = [], NonlinearConstraint(lambda x: x[0], 5, 6)
+
+    def note(intermediate_result):
+        seen.append(intermediate_result.success)
+
+    particle_swarm(np.sum, [(0, 1)], constraints=beyond, maxiter=2, polish=False, callback=note)
+    assert seen == [False, False]
+
+
+@pytest.mark.parametrize("own", [{}, {"args": (0.3,)}])
+def test_a_custom_polish_may_pass_the_args_or_not(own):
+    def bowl(x, centre):
+        return 1 + np.sum((x - centre) ** 2)
+
+    polish = functools.partial(minimize, **own)
+    result = particle_swarm(bowl, [(-2, 2)] * 2, (0.3,), maxiter=2, polish=polish, seed=np.random)
+    assert result.x == pytest.approx([0.3, 0.3], abs=1e-5)
+
+
+@pytest.mark.parametrize("setting", [{"integrality": [2]}, {"polish": "none"}, {"disp": "no"}])
+def test_a_setting_that_would_be_misread_is_refused(setting):
+    with pytest.raises((TypeError, ValueError), match=f"`{next(iter(setting))}`"):
+        particle_swarm(np.sum, [(1, 4)], **setting)

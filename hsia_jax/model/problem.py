@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import jax
 import numpy as np
 
-from ..pytree import PyTree, as_floats, assign, register, static
+from ..pytree import PyTree, as_floats, assign, check_flag, register, static
 from ..variables.base import is_variable, named_variables
 from ..xla.tracers import is_traced
 from .advice import warn
@@ -120,9 +120,10 @@ class _Flags(dict[Any, bool]):
 
 
 def _hashable(maximize: Any) -> Any:
+    checked = functools.partial(check_flag, "maximize")
     if isinstance(maximize, Mapping):
-        return _Flags({name: bool(flag) for name, flag in maximize.items()})
-    return tuple(map(bool, maximize)) if np.ndim(maximize) else maximize
+        return _Flags({name: checked(flag) for name, flag in maximize.items()})
+    return tuple(map(checked, maximize)) if np.ndim(maximize) else checked(maximize)
 
 
 @register

@@ -9,7 +9,7 @@ from jax.sharding import Mesh
 from ..execution.threads import threads_for
 from ..model.problem import Problem, check_problem
 from ..model.tracing import SeveralObjectivesError
-from ..pytree import PyTree, check_size, register, static
+from ..pytree import PyTree, check_flag, check_size, register, static
 from ..swarm.adaptive import Adaptive
 from ..swarm.method import Method
 from ..variables.base import named_variables
@@ -71,7 +71,7 @@ class Options:
             encode_start(problem.variables, start),
             None if swarms is None else check_size("swarms", swarms),
             None if steps is None else check_size("steps", steps),
-            bool(history),
+            check_flag("history", history),
             mesh,
             Numbering.of(problem.variables) if is_default and method.polish else None,
             levels_of(problem.variables, exactly=False) if is_default and method.polish else (),

@@ -25,6 +25,11 @@ class Coordinates:
             raise ValueError(
                 f"`integrality` must have one value for each of {len(pairs)} variables."
             )
+        if integrality is not None and not np.isin(integrality, [0, 1]).all():
+            raise ValueError(
+                f"`integrality` is {integrality!r:.60}. Give True or False for each variable. For "
+                "one that is zero or in a range, as in `milp`, multiply it by a zero-one variable."
+            )
         self.discrete = np.broadcast_to(np.asarray(integrality, bool), len(pairs))
         each: list[Any] = [
             (Integer if w else Real)(*p) for w, p in zip(self.discrete, pairs, strict=True)

@@ -9,6 +9,7 @@ from scipy.optimize import Bounds, OptimizeResult
 
 from ..blackbox.host_swarm import HostSwarm
 from ..blackbox.on_host import rounded_up
+from ..pytree import check_flag
 from . import options
 from .coordinates import Coordinates
 from .functions import Callables, listed, mapper
@@ -67,6 +68,8 @@ def particle_swarm(
         updating, strategy=strategy, mutation=mutation, recombination=recombination
     )
     coordinates = Coordinates(bounds, integrality)
+    polish = polish if callable(polish) else check_flag("polish", polish)
+    vectorized, disp = check_flag("vectorized", vectorized), check_flag("disp", disp)
     maxiter = 1000 if maxiter is None else int(maxiter)
     if vectorized and workers != 1:
         warnings.warn("particle_swarm: `workers` overrides `vectorized`.", stacklevel=2)
@@ -84,13 +87,11 @@ def particle_swarm(
         search = Search(functions, coordinates, host, budget)
         result = _iterate(search, maxiter, tol, atol, callback, disp)
         if callable(polish):
-            _polish_with(polish, search, result, constraints)
+            _polish_with(polish, func, search, result, constraints)
         elif polish:
             _polish(search, result)
     result.nfev = functions.calls
-    search.add_violations(result)
-    if not search.is_feasible(result.x):
-        result.success = False
+    if not search.add_violations(result):
         result.message = f"The solution does not satisfy the constraints, MAXCV = {result.maxcv}"
     return result
 
@@ -126,7 +127,7 @@ def _iterate(
         if disp:
             print(f"particle_swarm step {iteration}: f(x)= {search.result('', True).fun}")
         if callback is not None:
-            so_far = search.add_violations(search.result("in progress", True))
+            search.add_violations(so_far := search.result("in progress", True))
             so_far.convergence = tol / (deviation / (size + _EPSILON) + _EPSILON)
             if options.asks_to_stop(callback, so_far):
                 return search.result("callback function requested stop early", False)
@@ -154,16 +155,24 @@ def _polish(search: Search, result: OptimizeResult) -> None:
 
 
 def _polish_with(
-    polish: Callable[..., Any], search: Search, result: OptimizeResult, constraints: Any
+    polish: Callable[..., Any],
+    func: Callable[..., Any],
+    search: Search,
+    result: OptimizeResult,
+    constraints: Any,
 ) -> None:
+    def objective(x: np.ndarray, *args: Any) -> Any:
+        """SciPy leaves it to `polish` to pass the `args`. If it does not, they are added."""
+        if not args:
+            return search.functions.objective(x[None])[0]
+        search.functions.calls += 1
+        return func(x, *args)
+
     space = search.coordinates
+    if space.discrete.all():
+        return
     low, high = (np.where(space.discrete, result.x, bound) for bound in (space.low, space.high))
-    found = polish(
-        lambda x: search.functions.objective(x[None])[0],
-        result.x.copy(),
-        bounds=Bounds(low, high),
-        constraints=constraints,
-    )
+    found = polish(objective, result.x.copy(), bounds=Bounds(low, high), constraints=constraints)
     if not isinstance(found, OptimizeResult):
         raise ValueError(
             "The result from a user defined polishing function must be an OptimizeResult."

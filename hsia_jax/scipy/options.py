@@ -80,7 +80,7 @@ def key_from(rng: Any, seed: Any) -> np.ndarray:
     if rng is not None and seed is not None:
         raise TypeError("Both `rng` and `seed` were given. They mean the same, so pass one.")
     source = seed if rng is None else rng
-    if source is None or isinstance(source, np.random.RandomState):
+    if source is None or source is np.random or isinstance(source, np.random.RandomState):
         return (source or np.random).randint(2**32, size=2, dtype=np.uint32)
     return np.random.default_rng(source).integers(2**32, size=2, dtype=np.uint32)
 

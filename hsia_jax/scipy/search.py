@@ -130,8 +130,11 @@ class Search:
             population_energies=energies,
         )
 
-    def add_violations(self, result: OptimizeResult) -> OptimizeResult:
+    def add_violations(self, result: OptimizeResult) -> bool:
+        """Return whether its point is feasible. If not, it is no success."""
         if self.functions.parts:
             result.constr = [part.violation(result.x) for part in self.functions.parts]
             result.constr_violation = result.maxcv = np.max(np.concatenate(result.constr))
-        return result
+        is_feasible = self.is_feasible(result.x)
+        result.success &= is_feasible
+        return is_feasible

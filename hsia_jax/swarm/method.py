@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from ..pytree import assign, check_size
+from ..pytree import assign, check_flag, check_size
 from ..variables.random import Attempt
 from ..variables.space import Box
 from ..xla.tracers import is_traced
@@ -35,6 +35,8 @@ class Method(abc.ABC):
             value = getattr(self, field.name)
             if field.type is int or (field.type == int | None and value is not None):
                 assign(self, **{field.name: check_size(field.name, value)})
+            elif field.type in (bool, bool | None):
+                check_flag(field.name, value)
             elif not field.metadata.get("static") and not is_traced(value):
                 assign(self, **{field.name: _check_number(field.name, value)})
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from ..pytree import assign, register, static
+from ..pytree import assign, check_flag, register, static
 from ..xla.tracers import is_traced
 from .base import FLOAT32, Shape, Variable, finite_numbers
 
@@ -78,7 +78,7 @@ class Real(_Range):
     discrete: ClassVar[bool] = False
 
     def __init__(self, low: Any, high: Any, *, log: bool = False, shape: Shape = ()) -> None:
-        assign(self, log=bool(log))
+        assign(self, log=check_flag("log", log))
         self._define(shape, low, high)
 
     def _set(self, *definition: Any) -> None:
