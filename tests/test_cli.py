@@ -1,7 +1,9 @@
 """The command line."""
 
+import io
 import json
 import os
+from unittest import mock
 
 import jax
 import pytest
@@ -19,6 +21,7 @@ shelf = hsia.Problem(
     {"n": hsia.Integer(0, 9)}, lambda x, a: x["n"], lambda x, a: {"enough": a["least"] - x["n"]}
 )
 both = hsia.Problem(hsia.Integer(0, 9), lambda n, a: {"cost": n, "risk": (n - a["least"]) ** 2})
+greek = hsia.Problem({"\\u03c3": hsia.Binary()}, lambda x, a: x["\\u03c3"])
 untraceable = hsia.Problem(hsia.Real(0, 1), lambda x, a: float(x))
 """
 
@@ -129,3 +132,28 @@ def test_conflicts_follow_an_infeasible_result(hsia):
     code, text, _ = hsia("solve model.py:shelf --arg least=20 --conflicts --json")
     assert code == 1
     assert json.loads(text)["conflicts"] == {"minimal": ["enough"], "relaxation": {"enough": 11}}
+
+
+def test_a_label_that_the_terminal_lacks_is_escaped(hsia, monkeypatch):
+    monkeypatch.setattr("sys.stdout", terminal := io.TextIOWrapper(io.BytesIO(), "ascii"))
+    assert hsia("solve model.py:greek")[0] == 0 and b"\\u03c3" in terminal.buffer.getvalue()
+
+
+@pytest.mark.parametrize("flag", ["--steps", "--swarms"])
+def test_a_huge_count_is_bad_input(hsia, flag):
+    code, _, words = hsia(f"solve model.py:shelf {flag} {10**30}")
+    assert code == 2 and f"`{flag[2:]}`" in words and "at most" in words
+
+
+def test_a_huge_seed_is_bad_input(hsia, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        hsia(f"solve model.py:shelf --seed {10**30}")
+    assert "below 2**63" in capsys.readouterr().err
+
+
+def test_a_picture_that_cannot_be_written_loses_no_result(hsia, monkeypatch, tmp_path):
+    (tmp_path / "folder.png").mkdir()
+    assert hsia("solve model.py:shelf --plot folder.png")[:2] == (2, "")
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", mock.Mock(side_effect=RuntimeError))
+    code, text, words = hsia("solve model.py:shelf --plot shelf.pgf")
+    assert code == 2 and "minimum 3" in text and "shelf.pgf was not written" in words

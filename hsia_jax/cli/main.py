@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import io
 import os
 import sys
 import traceback
@@ -19,6 +20,13 @@ _CACHE_BYTES = 256 * 2**20
 _INTERRUPTED = 130
 
 
+def _seed(text: str) -> int:
+    with contextlib.suppress(ValueError):
+        if -(2**63) <= int(text) < 2**63:
+            return int(text)
+    raise argparse.ArgumentTypeError(f"{text:.40} is no seed. Give a whole number below 2**63.")
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="hsia", description="Mixed-variable design optimisation.")
     parser.add_argument("--version", action="version", version=__version__)
@@ -26,7 +34,7 @@ def _parser() -> argparse.ArgumentParser:
 
     tables = commands.add_parser("paper", help="solve the paper's problems and print its tables")
     tables.add_argument("--keys", type=int, default=100, help="runs behind each success rate")
-    tables.add_argument("--seed", type=int, default=0, help=_SEED)
+    tables.add_argument("--seed", type=_seed, default=0, help=_SEED)
     tables.set_defaults(command=paper.main, float64=True)
 
     one = commands.add_parser(
@@ -36,7 +44,7 @@ def _parser() -> argparse.ArgumentParser:
         "2 for bad input and 70 for an internal error.",
     )
     one.add_argument("problem", help=f"FILE.py:name, or one of: {', '.join(problems.__all__)}")
-    one.add_argument("--seed", type=int, default=0, help=_SEED)
+    one.add_argument("--seed", type=_seed, default=0, help=_SEED)
     one.add_argument("--swarms", type=int, help="independent swarms; this fixes the budget")
     one.add_argument(
         "--steps",
@@ -122,6 +130,8 @@ def _is_bad_input(error: Exception) -> bool:
 
 def main(argv: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal may lack a label's letters
+        sys.stdout.reconfigure(errors="backslashreplace")
     _cache_compilation()
     if options.float64:
         jax.config.update("jax_enable_x64", True)

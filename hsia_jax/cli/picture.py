@@ -1,5 +1,6 @@
 """The picture that `hsia solve --plot` writes."""
 
+import os
 from pathlib import Path
 
 from .. import Front, Result, plot
@@ -12,9 +13,19 @@ def check_path(path: Path) -> None:
         raise ValueError(f"Cannot tell the picture format of {path}. End it in .png, .svg or .pdf.")
     if not path.parent.is_dir():
         raise ValueError(f"There is no folder {path.parent} for the picture. Create it first.")
+    if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
+        raise ValueError(f"The picture {path} cannot be written. Choose another path.")
 
 
 def save(result: Result | Front, path: Path) -> None:
+    try:
+        _draw(result, path)
+    except (OSError, RuntimeError, ValueError) as error:  # such as a format that needs LaTeX
+        words = f"The result is above, but {path} was not written: {error}"
+        raise ValueError(f"{words}\nTry another path or format, such as .png.") from None
+
+
+def _draw(result: Result | Front, path: Path) -> None:
     from matplotlib.figure import Figure
 
     if isinstance(result, Front):

@@ -140,7 +140,7 @@ def main(options: argparse.Namespace) -> int:
             amounts = {name: x if x < np.inf else None for name, x in found.relaxation.items()}
             data["conflicts"] = {"minimal": found.minimal, "relaxation": amounts}
             text += f"\n\n{found}"
-    print(json.dumps(data, indent=2, default=str) if options.json else text)
+    print(json.dumps(data, indent=2, default=str) if options.json else text, flush=True)
     if options.plot:
         picture.save(result, options.plot)
     return 0 if np.any(result.feasible & (result.status != Status.UNBOUNDED.value)) else 1
