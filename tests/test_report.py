@@ -140,3 +140,15 @@ def test_every_report_marks_the_variables_on_their_bounds():
     assert str(batch).endswith("at lower bound: w\nat upper bound: n")
     both = hsia.Problem(hsia.Integer(0, 9), lambda n, _: [n, (n - 3) ** 2])
     assert str(hsia.pareto(both, KEY, points=8)).endswith("at lower bound: x (in 1 of 4)")
+
+
+def test_no_column_is_lost_when_names_collide():
+    binary = hsia.Binary()
+    problem = hsia.Problem(
+        {"a": {"b": binary}, "a.b": binary, "gap": binary, "x.gap": binary},
+        lambda x, _: x["a"]["b"] - x["a.b"] + x["gap"] - x["x.gap"],
+        lambda x, _: {"c": {"d": x["gap"] - 2}, "c.d": x["gap"] - 3},
+    )
+    columns = {name: x[0] for name, x in hsia.solve(problem, KEY).to_columns().items()}
+    names = ["a.b", "a.b (2)", "x.gap", "x.gap (2)", "inequalities.c.d", "inequalities.c.d (2)"]
+    assert [columns[name] for name in names] == [0, 1, 0, 1, -2, -3]

@@ -36,10 +36,10 @@ from ..xla.lanes import clip, entry_of, finite, first_of, row_of, with_entry
 from ..xla.stages import stage
 from ..xla.staging import traced_once
 from .estimates import Estimated, most_promising
-from .scan import ROUNDINGS
 
 _UNESTIMATED = 16  # so few assignments all go to SQP
 _LISTED, _LISTED_WITH_TIES = 512, 4096  # assignments that SQP may try, at most
+ROUNDINGS = 16  # of a constraint's terms, by which an estimate gets the benefit of the doubt
 PATIENCE = 12  # assignments without promise that SQP tries after the last gain
 _RESTARTED = 4  # assignments that are solved again from fresh starts
 _CLOSE = 5e-2  # relative; one whose estimate is further above the best objective is not

@@ -1,8 +1,8 @@
 """Evaluating every design of a discrete problem, in the memory of one row of its grid.
 
-A *scan* goes down the rows in the search's own precision, and keeps only the best score in each
-lane. It gives the benefit of the doubt to a design that misses by no more than rounding. The
-*shortlist* then looks again at the lanes that scored best, in float64, and picks their designs.
+A *scan* goes down the rows in float64, which is the precision that judges a result, and keeps only
+the best score in each lane. Those are stored rounded down, so that each is a bound on its lane. The
+*shortlist* then looks again at the lanes with the best bounds, and picks their designs.
 """
 
 import dataclasses
@@ -23,7 +23,6 @@ from ..model.ranking import (
     Scored,
     best_index,
     clearly_beats,
-    constraint_weights,
     feasible_objective,
 )
 from ..nlp.feasibility import examination_cost, judged
@@ -33,15 +32,15 @@ from ..results.fields import Info
 from ..variables.numbering import Grid
 from ..variables.random import Noise, tick
 from ..variables.sampling import scatter
-from ..xla.lanes import entry_of, finite, row_of, with_entry
+from ..xla.float64 import in_float64, rounded_down, widened
+from ..xla.lanes import entry_of, row_of, with_entry
 from ..xla.stages import stage
 from ..xla.staging import fori_loop, map_rows, traced_once, when, while_loop
 
 SHORTLIST = 8  # the best designs, which stand for the swarms in a result
 STEPS = 100  # so that a step is one per cent of the designs
 _SAMPLE = 32  # designs that set the constraints' scales
-ROUNDINGS = 16  # of a constraint's terms, by which it gets the benefit of the doubt
-_GAIN, _RELIEF = 2, 1e-3  # by which a scan's score may be off: in roundings, and as a share
+_RELIEF = 1e-3  # violations that differ by a smaller share count as equal
 _TIE = 1e-12  # relative
 
 
@@ -50,7 +49,6 @@ class Scan(NamedTuple):
 
     bests: Score  # in each lane of the grid
     scales: Scales
-    leeway: Array  # each constraint's tolerance, and what rounding may add to it
     evaluations: Array
 
 
@@ -73,12 +71,11 @@ class Enumeration:
         """Set the scales of the constraints."""
         count = len(index)
         noise = Noise(jnp.ones((2, count), np.uint32), tick(-1))
-        *_, terms, weights, tolerance = batch.sample(scatter(batch.box, noise, _SAMPLE))
-        leeway = tolerance + ROUNDINGS * jnp.finfo(terms.dtype).eps / constraint_weights(terms)
-        tolerance, weights, leeway = (x[:, 0].T for x in (tolerance, weights, leeway))
+        sample = batch.sample(scatter(batch.box, noise, _SAMPLE))
+        tolerance, weights = (x[:, 0].T for x in (sample.tolerance, sample.weights))
         bests = Score(*jnp.full((2, count, self.grid.lanes), jnp.inf, float))
         spent = jnp.full(count, _SAMPLE * bool(batch.model.layout.size), float)
-        return stage(Scan)(bests, Scales(tolerance, weights), leeway, spent)
+        return stage(Scan)(bests, Scales(tolerance, weights), spent)
 
     def advance(
         self,
@@ -91,8 +88,10 @@ class Enumeration:
         """Take a span of the steps. Each takes every hundredth row, and so is a fair sample."""
         grid, (scan, history) = self.grid, state
 
-        def take_row(row: Array, bests: Score) -> Score:
-            return batch.each(functools.partial(_scan_row, grid=grid, row=row), bests, scan.leeway)
+        def take_rows(bests: Score, *rows: Any) -> Score:
+            return in_float64(
+                functools.partial(_scan_rows, grid), batch, bests, scan.scales.tolerance, *rows
+            )
 
         def reached(bests: Score, steps: Any) -> Scan:
             spent = self._spent(batch.model, steps)
@@ -101,12 +100,12 @@ class Enumeration:
         def take_step(step: Array, carry: tuple[Score, Info | None]) -> tuple[Score, Info | None]:
             bests, history = carry
             rows = (grid.rows - step + STEPS - 1) // STEPS
-            bests = fori_loop(0 * step, rows, lambda i, x: take_row(step + STEPS * i, x), bests)
+            bests = take_rows(bests, step, rows)
             now = _report(batch.model, reached(bests, step + 1))
             return bests, history and history.with_step(step, now, 1)
 
         if history is None and isinstance(span[0], int):  # all at once: a GPU's host need not wait
-            return reached(stage(fori_loop)(0, grid.rows, take_row, scan.bests), STEPS), None
+            return reached(stage(take_rows)(scan.bests), STEPS), None
         bests, history = stage(fori_loop)(*map(jnp.int32, span), take_step, (scan.bests, history))
         return reached(bests, span[1]), history
 
@@ -146,16 +145,37 @@ def _scores(model: Model, positions: Array, tolerance: Array) -> Score:
     """Score columns of positions. An undefined one is the worst that is not blank."""
     found = model.evaluate_many(positions)
     objective, violation = found.objective, found.violation(model.layout, tolerance)
-    worst = jnp.finfo(violation.dtype).max
-    defined = (jnp.abs(objective) <= np.finfo(model.traits.working_dtype).max) & (violation < worst)
+    worst = float(np.finfo(model.traits.working_dtype).max)
+    defined = (jnp.abs(objective) <= worst) & (violation < worst)
     violation = jnp.where(defined, violation, worst)
     return Score(jnp.where(violation == 0, objective, jnp.inf), violation)
+
+
+def _as_given(model: Model) -> Model:
+    return model.unrounded(True) if model.has_exact_arguments else model
+
+
+def _scan_rows(
+    grid: Grid, batch: Batch, bests: Score, tolerance: Array, first: Any = None, count: Any = None
+) -> Score:
+    """Take all the rows, or `count` that are `STEPS` apart. Call it in float64."""
+    batch, (bests, tolerance) = batch.precise(), widened((bests, tolerance))
+
+    def take_row(turn: Array, bests: Score) -> Score:
+        row = turn if first is None else first + STEPS * turn
+        return batch.each(functools.partial(_scan_row, grid=grid, row=row), bests, tolerance)
+
+    span = (0, grid.rows) if first is None else (0 * count, count)
+    objective, violation = fori_loop(span[0], span[1], take_row, bests)
+    dtype = batch.model.traits.working_dtype
+    least = (violation > 0) * np.finfo(dtype).tiny
+    return Score(rounded_down(dtype, objective), jnp.maximum(rounded_down(dtype, violation), least))
 
 
 def _scan_row(model: Model, bests: Score, tolerance: Array, grid: Grid, row: Array) -> Score:
     """Take one more row into each lane's best score."""
     positions, _ = grid.cells(model.space, model.space.low, row, None)
-    found = _scores(model, positions, tolerance)
+    found = _scores(_as_given(model), positions, tolerance)
     return Score(*(jnp.where(new < old, new, old) for new, old in zip(found, bests, strict=True)))
 
 
@@ -178,7 +198,6 @@ def _shortlist(
     Either way the lane then gets the true score of the best design that is left in it. A design
     that ties with a picked one, and differs only in what is `unused_in` it, is not left.
     """
-    gain = _GAIN * float(np.finfo(model.traits.working_dtype).eps)
     rows, places = np.arange(grid.rows, dtype=np.int32), np.arange(count)
 
     def pick(cell: Array, position: Array, objective: Array, state: _Shortlist) -> _Shortlist:
@@ -203,14 +222,7 @@ def _shortlist(
         found = _only(is_cell & ~jnp.any(is_taken, 0), found)
         row = best_index(found)
         best = entry_of(found, row)
-        # If rounding changed the first lane's objective, any other's may be that much too high.
-        is_rounded = (state.evaluations == 0) & (
-            best.objective != entry_of(state.bests, lane).objective
-        )
-        doubt = jnp.where(is_rounded, gain, 0) * finite(jnp.abs(state.bests.objective))
-        others = with_entry(
-            state.bests._replace(objective=state.bests.objective - doubt), lane, best
-        )
+        others = with_entry(state.bests, lane, best)
         holds = ~clearly_beats(entry_of(others, best_index(others)), best, _TIE, _RELIEF)
         rest = _only(~holds | (rows != row), found)
         left = with_entry(others, lane, entry_of(rest, best_index(rest)))
@@ -239,7 +251,7 @@ def _judge_best(model: Model, scan: Scan, *, search: Enumeration) -> Incumbents:
     """The shortlist, judged. Its first design is charged all the evaluations."""
     model = model.with_tolerance(scan.scales.tolerance)
     count = min(search.alternatives or SHORTLIST, search.grid.size)
-    exact = model.unrounded(True) if model.has_exact_arguments else model
+    exact = _as_given(model)
     unused = functools.partial(unused_elements, exact) if search.alternatives else None
     positions, picked, spent = _shortlist(exact, scan.bests, search.grid, count, unused)
     spent += scan.evaluations + count * examination_cost(model)

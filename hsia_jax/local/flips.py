@@ -106,7 +106,7 @@ def _flip(
         flippable = binding(here, current)
         hit = flippable & (jnp.arange(len(luck)) == jnp.argmax(jnp.where(flippable, luck, -1)))
         other = (chosen + 1 + (offsets * (branches - 1)).astype(chosen.dtype)) % branches
-        beyond = here.switched(current.multipliers[: piece.layout.size]).chosen
+        beyond = here.switched(current.multipliers[: piece.layout.size], False).chosen
         improved = is_first | clearly_beats(found, state.best, _GAIN, 1e-3)
         return _Annealing(
             best=choose(improved, found, state.best),

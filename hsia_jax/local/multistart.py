@@ -20,7 +20,7 @@ _TURNS = 2**21  # of the random numbers, for each start
 
 class _Starts(NamedTuple):
     best: Solution
-    count: Array
+    turn: Array
     stall: Array
     evaluations: Array
 
@@ -42,16 +42,16 @@ class Multistart:
     ) -> tuple[Solution, Array]:
         def start_again(state: _Starts) -> _Starts:
             def draws(turn: Array, rows: int, columns: int) -> Array:
-                return uniform(turn + _TURNS * (state.count + 1), rows, columns)
+                return uniform(turn + _TURNS * (state.turn + 1), rows, columns)
 
-            is_first, best = state.count == 0, state.best
+            is_first, best = state.turn == 0, state.best
             position = jnp.where(is_first, best.position, shaken(model.space, best.position, draws))
             start = Solution.scored(model, position, 0, jnp.inf)
             found, spent = self.stage.improve(model, start, start, draws, share)
             gains = is_first | clearly_beats(found, best, _GAIN, _RELIEF)
             stall = jnp.where(gains, 0, state.stall + 1)
             return _Starts(
-                choose(gains, found, best), state.count + 1, stall, state.evaluations + spent
+                choose(gains, found, best), state.turn + 1, stall, state.evaluations + spent
             )
 
         def unfinished(state: _Starts) -> Array:

@@ -182,7 +182,7 @@ class Functions:
     @property
     def switching(self) -> int:
         """The number of switching constraints: one for each branch of a kink but the chosen one."""
-        return sum((kink.branches - 1) * kink.elements for kink in self.kinks)
+        return sum(kink.switching for kink in self.kinks)
 
     @property
     def cost(self) -> int:

@@ -16,7 +16,7 @@ from ..xla.reuse.programs import KEPT
 from ..xla.tracers import fresh_views, is_traced
 from .problem import Problem, are_defaults, plain_tolerances
 from .reading import Structure, read
-from .snapshot import snapshot
+from .snapshot import is_fixed, snapshot
 from .tracing import NUMERIC
 
 _LARGE = 2.0**18  # from here, float32 drops hundredths
@@ -78,7 +78,11 @@ def _shared(structure: Structure) -> Structure:
 def _read_once(
     problem: Problem, leaves: list[Any], tree: Any, numbers: list[Any]
 ) -> tuple[Structure, list[Any]]:
-    """What the problem read when it last had such `args`, unless an object was edited since."""
+    """What the problem read when it last had such `args`, unless an object was edited since.
+
+    A snapshot cannot see all that an object reaches. So with one in `args`, the problem is read in
+    every call, unless no two readings of it are alike, and each would compile again.
+    """
     kinds = (
         float_type(),
         tree,
@@ -89,12 +93,16 @@ def _read_once(
     def shelf() -> list[Any]:
         return problem._readings.shelf((kinds, *map(snapshot, objects)))
 
-    if before := shelf():
+    before = shelf()
+    if before and before[0]:
         return before[0]
     structure, captured = read(problem, leaves, tree, numbers)
     found = _shared(structure), captured
-    if not any(structure.varies):
-        before[:] = shelf()[:] = [found]  # tracing may have filled an object's own caches
+    if not (before or any(structure.varies)):
+        is_live = (
+            not all(map(is_fixed, leaves)) and read(problem, leaves, tree, numbers)[0] == structure
+        )
+        before[:] = shelf()[:] = [None if is_live else found]  # tracing may have filled a cache
     return found
 
 

@@ -70,16 +70,15 @@ class Piece(Model):
     def uncertain(self) -> np.ndarray:
         return np.pad(super().uncertain, (0, self.layout.switching))
 
-    def switched(self, scores: Array) -> "Piece":
+    def switched(self, scores: Array, are_values: Any = True) -> "Piece":
         """The piece in which each kink takes the branch with the highest score, if it is positive.
 
-        `scores` has one for each constraint, the switching constraints included.
+        `scores` has one for each constraint, the switching constraints included. They are its
+        values, or else its multipliers.
         """
         rest, chosen, new = scores[len(scores) - self.layout.switching :], self.chosen, []
-        for _, branches, elements, *_ in self.functions.kinks:
-            own, rest = jnp.split(rest, [(branches - 1) * elements])
-            old, chosen = jnp.split(chosen, [elements])
-            own = own.reshape(-1, elements)
-            other = jnp.argmax(own, 0).astype(jnp.int32)
-            new.append(jnp.where(jnp.any(own > 0, 0), other + (other >= old), old))
+        for kink in self.functions.kinks:
+            own, rest = jnp.split(rest, [kink.switching])
+            old, chosen = jnp.split(chosen, [kink.elements])
+            new.append(kink.switched(old, own, are_values))
         return dataclasses.replace(self, chosen=jnp.concatenate(new))

@@ -15,7 +15,14 @@ from jax import Array
 from ..pytree import PyTree, float_type
 from ..variables.base import is_variable
 from ..xla.float64 import is_wide, to_bits, widened
-from ..xla.jaxprs import calls_back, check_seeds, inputs_read, primitives
+from ..xla.jaxprs import (
+    calls_back,
+    captured_by,
+    check_operations,
+    inputs_read,
+    is_stateful,
+    primitives,
+)
 from ..xla.reuse.copies import unseen
 from ..xla.reuse.outline import Outline, has_own_bodies, outlined
 from ..xla.reuse.programs import standard_promotion
@@ -77,7 +84,7 @@ class _Part(NamedTuple):
 
         def attempt(floats: set[int]) -> _Trace:
             closed = jax.make_jaxpr(functools.partial(flat, floats))(*shapes)
-            check_seeds(closed.jaxpr)
+            check_operations(closed.jaxpr)
             return _Trace(closed, returned[-1])
 
         return with_ints_as_floats(attempt, shapes[1])
@@ -86,12 +93,20 @@ class _Part(NamedTuple):
         """A copy that JAX has not seen. A model that calls back may count on its own objects."""
         if seen and calls_back(seen.closed.jaxpr):
             return self
-        own = (self.functions, self.leaves)
-        copies = unseen(own, functions_too=bool(seen and has_own_bodies(seen.closed.jaxpr)))
+        own, jaxpr = (self.functions, self.leaves), seen and seen.closed.jaxpr
+        copies = unseen(own, bool(jaxpr and (has_own_bodies(jaxpr) or not is_stateful(jaxpr))))
         return self if copies is own else self._replace(functions=copies[0], leaves=copies[1])
 
     def afresh(self, shapes: Any) -> tuple[_Trace, _Trace]:
-        """A trace of the functions as they are, and one that owes nothing to JAX's caches."""
+        """A trace of the functions as they are, and one that owes nothing to JAX's caches.
+
+        Where a copy can serve as both, the user's own functions leave nothing in those caches.
+        """
+        with contextlib.suppress(Exception):
+            functions, leaves = unseen((self.functions, self.leaves), functions_too=True)
+            fresh = self._replace(functions=functions, leaves=leaves).trace(shapes)
+            if not is_stateful(fresh.closed.jaxpr):
+                return fresh, fresh
         try:
             first = self.trace(shapes)
         except TypeError:  # perhaps from an array that JAX remembers in the other precision
@@ -116,12 +131,9 @@ class _Part(NamedTuple):
                 again = self.copy(first).trace(shapes)
         except Exception:  # it fixes float32 somewhere, such as in the state of a loop
             return None
-        rounded = {
-            id(x) for x in first.closed.consts if isinstance(x, np.ndarray) and x.dtype.kind in "fc"
-        }
-        if not calls_back(first.closed.jaxpr) and rounded.intersection(
-            map(id, again.closed.consts)
-        ):
+        arrays = (x for x in captured_by(first.closed) if isinstance(x, np.ndarray))
+        rounded = {id(x) for x in arrays if x.dtype.kind in "fc"}
+        if not calls_back(first.closed.jaxpr) and rounded & set(map(id, captured_by(again.closed))):
             return None
         sizes = (jax.tree.map(lambda leaf: leaf.shape, found.shapes) for found in (fresh, again))
         return again if operator.eq(*sizes) else None

@@ -1,6 +1,7 @@
 """Telling whether a Python object has changed since it was traced."""
 
 import dataclasses
+import enum
 import hashlib
 import inspect
 import pickle
@@ -60,6 +61,11 @@ def _class_attributes(value: Any) -> list[Any]:
     """The numbers and arrays that an object reads from its class."""
     attributes = (item for cls in type(value).__mro__ for item in vars(cls).values())
     return [item for item in attributes if isinstance(item, int | float | np.ndarray | jax.Array)]
+
+
+def is_fixed(value: Any) -> bool:
+    """Whether a value has no contents to edit, or is a function, which counts as it first was."""
+    return value is None or isinstance(value, (str, enum.Enum, types.FunctionType, jax.custom_jvp))
 
 
 def snapshot(value: Any) -> Hashable:

@@ -129,7 +129,9 @@ def _through_pieces(
         goes_on = goal.descend & ~settled & ~is_behind & (new.violation < jnp.inf)
         is_best = is_first | (new.violation <= old.violation)
         return _Pieces(
-            chosen=here.switched(jnp.where(is_first, new.constraints, multipliers)).chosen,
+            chosen=here.switched(
+                jnp.where(is_first, new.constraints, multipliers), is_first
+            ).chosen,
             best=choose(is_best, new._replace(converged=new.converged & settled), old),
             turn=state.turn + 1,
             stall=stall,

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Container, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -10,8 +10,8 @@ import numpy as np
 
 from ..pytree import PyTree
 from .fields import RUNAWAY, DesignFields, ResultFields
-from .labels import Labels, decimal, output_columns
-from .status import CERTAIN, NONE_FEASIBLE, USE_FLOAT64, Status
+from .labels import decimal, output_columns
+from .status import CERTAIN, NONE_FEASIBLE, SPARE, TOO_LARGE, USE_FLOAT64, Status
 
 _MOST_NAMES = 8
 
@@ -49,10 +49,15 @@ def is_refuted(result: ResultFields) -> bool:
 
 def message(result: ResultFields) -> str:
     status = Status(int(result.status))
-    words = CERTAIN.get(status, status.message) if result.exhaustive else status.message
+    label, names = "Broken", broken_names(result)
+    is_certain = result.exhaustive and (result.gap == 0 or is_refuted(result))
+    words = CERTAIN.get(status, status.message) if is_certain else status.message
     if status is Status.INFEASIBLE and is_refuted(result) and not result.exhaustive:
         words = NONE_FEASIBLE
-    label, names = "Broken", broken_names(result)
+    elif status is Status.INFEASIBLE and result._labels.are_alternatives and not names:
+        return SPARE
+    if result._labels.is_too_large and not result.settled:
+        words += f" {TOO_LARGE}"
     if status is Status.UNBOUNDED:
         columns = result._labels.variable_columns(result.x, result._position)
         flags = np.abs(result._side) == RUNAWAY
@@ -76,16 +81,34 @@ def described(designs: DesignFields) -> list[tuple[str, np.ndarray]]:
     return [*labels.variable_columns(designs.x, position), *labels.text_columns(position)]
 
 
+def by_name(columns: Iterable[tuple[str, Any]]) -> dict[str, Any]:
+    """The columns as a dict. One whose name is taken gets a number after it, as in `a (2)`."""
+    named: dict[str, Any] = {}
+    for name, column in columns:
+        names = itertools.chain([name], (f"{name} ({number})" for number in itertools.count(2)))
+        named[next(x for x in names if x not in named)] = column
+    return named
+
+
+def beside(columns: Iterable[tuple[str, Any]], others: Container[str]) -> dict[str, Any]:
+    """The variables' columns, with `x.` before any name that the others have."""
+    return by_name((f"x.{name}" if name in others else name, column) for name, column in columns)
+
+
 def design_columns(designs: DesignFields, more: dict[str, Any]) -> dict[str, np.ndarray]:
     summary = {"objective": decimal(designs.objective), "feasible": designs.feasible, **more}
-    variables = described(designs)
-    columns = {f"x.{name}" if name in summary else name: value for name, value in variables}
-    return {name: np.ravel(column) for name, column in (columns | summary).items()}
+    columns = beside(described(designs), summary) | summary
+    return {name: np.ravel(column) for name, column in columns.items()}
 
 
-def constraint_columns(labels: Labels, *constraints: PyTree) -> dict[str, np.ndarray]:
-    columns = zip(labels.constraint_columns(*constraints), labels.layout.is_equality, strict=True)
-    return {f"{'' if equal else 'in'}equalities.{name}": value for (name, value), equal in columns}
+def value_columns(designs: Any, batch_axes: int) -> dict[str, np.ndarray]:
+    """The columns of the constraints and the outputs."""
+    labels = designs._labels
+    limits = labels.constraint_columns(designs.inequalities, designs.equalities)
+    roles = ["equalities" if flag else "inequalities" for flag in labels.layout.is_equality]
+    named = [(f"{role}.{name}", x) for (name, x), role in zip(limits, roles, strict=True)]
+    named += [(f"outputs.{name}", x) for name, x in output_columns(designs.outputs, batch_axes)]
+    return by_name(named)
 
 
 def shown_design(designs: DesignFields) -> PyTree:
@@ -102,10 +125,7 @@ def result_columns(result: ResultFields) -> dict[str, np.ndarray]:
         "settled": result.settled,
         "evaluations": np.asarray(result.evaluations).astype(np.int64),
     }
-    more |= constraint_columns(result._labels, result.inequalities, result.equalities)
-    for name, value in output_columns(result.outputs, np.ndim(result.objective)):
-        more[f"outputs.{name}"] = value
-    return design_columns(result, more)
+    return design_columns(result, more | value_columns(result, np.ndim(result.objective)))
 
 
 def _plain(value: Any) -> Any:
@@ -147,7 +167,7 @@ def to_dict(result: ResultFields) -> dict[str, Any]:
         "evaluations": np.asarray(result.evaluations).astype(np.int64),
     }
     plain = {name: nested(value) for name, value in data.items()}
-    if text := {name: cells.tolist() for name, cells in labels.text_columns(result._position)}:
+    if text := by_name((name, x.tolist()) for name, x in labels.text_columns(result._position)):
         plain["text"] = text
     if not np.ndim(result.objective):
         plain |= {"message": message(result), "broken": broken_names(result)}

@@ -12,7 +12,7 @@ from jax import Array
 from ..pytree import PyTree, register
 from . import export, report
 from .fields import DesignFields
-from .labels import decimal, output_columns
+from .labels import decimal
 from .result import is_concrete
 from .status import Status
 
@@ -71,11 +71,7 @@ class Front(FrontDesign):
     def to_columns(self) -> dict[str, np.ndarray]:
         """Plain columns, a row a design, as `pandas.DataFrame` takes them."""
         designs = self[:]
-        constraints = export.constraint_columns(
-            designs._labels, designs.inequalities, designs.equalities
-        )
-        outputs = {f"outputs.{name}": value for name, value in output_columns(designs.outputs, 1)}
-        return _main_columns(designs) | constraints | outputs
+        return _main_columns(designs, export.value_columns(designs, 1))
 
     def to_dict(self) -> dict[str, Any]:
         """Plain Python data, ready for JSON, with an entry of `points` for each design."""
@@ -103,7 +99,7 @@ class Front(FrontDesign):
         if not counts:
             return f"{heading}\n{textwrap.fill(status.message, 88)}"
         designs = self[:]
-        table = report.table_of(_main_columns(designs), evenly=True)
+        table = report.table_of(_main_columns(designs, {}), evenly=True)
         return f"{heading}\n\n{table}{report.on_bounds(designs, designs._side)}"
 
 
@@ -114,7 +110,7 @@ def objective_columns(designs: FrontDesign) -> dict[str, np.ndarray]:
     return {f"objective[{i}]": column for i, column in enumerate(columns)}
 
 
-def _main_columns(designs: FrontDesign) -> dict[str, np.ndarray]:
+def _main_columns(designs: FrontDesign, more: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     objectives = objective_columns(designs)
-    variables = export.described(designs)
-    return objectives | {f"x.{n}" if n in objectives else n: column for n, column in variables}
+    variables = export.beside(export.described(designs), objectives | more)
+    return export.by_name([*objectives.items(), *variables.items(), *more.items()])

@@ -161,7 +161,7 @@ def single_report(result: ResultFields, swarms: int) -> str:
         f"{_cell(np.asarray(result.objective))} after {int(result.evaluations):,} evaluations, "
         f"by {labels.search}"
     )
-    if status is not Status.SUCCESS or result.exhaustive:
+    if status is not Status.SUCCESS or result.exhaustive or labels.is_too_large:
         heading += "\n" + _filled(export.message(result))
     if is_answer and result._agreeing is not None:
         heading += "\n" + _filled(_agreement(result, swarms))

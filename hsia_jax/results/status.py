@@ -2,6 +2,8 @@
 
 import enum
 
+from ..model.model import LARGEST_JACOBIAN
+
 
 class Status(enum.IntEnum):
     """The values of `Result.status`. Those from 5 to 9 say why `run` stopped early."""
@@ -56,6 +58,13 @@ USE_FLOAT64 = "Or use float64, with jax.config.update('jax_enable_x64', True)."
 NONE_FEASIBLE = (
     "It is proven that no design is feasible; this one comes near. To see which limits must give, "
     "call `conflicts`."
+)
+
+SPARE = "This row is spare, since no further feasible design was found."
+
+TOO_LARGE = (
+    f"There was no repair or polish, since real variables times constraints is over "
+    f"{LARGEST_JACOBIAN:,}. Merge constraints, or use a gradient method."
 )
 
 # In place of those, where every design was evaluated.

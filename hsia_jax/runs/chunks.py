@@ -32,6 +32,7 @@ class ChunkedSearch:
         self._began = began
         self._chunk = 1
         self._polished: Found | None = None  # of this very pause
+        self._judged: tuple[Any, Any] = (None, None)  # a pause, and its result
 
     @property
     def step(self) -> int:
@@ -67,8 +68,10 @@ class ChunkedSearch:
         self.finished, self._polished = bool(settled), found
 
     def result(self) -> Result:
-        found = self._polished or conclude(self.task, self.pause)[0]
-        return jax.block_until_ready(finish_with(self.task, found))
+        if self._judged[0] is not self.pause:
+            found = self._polished or conclude(self.task, self.pause)[0]
+            self._judged = self.pause, jax.block_until_ready(finish_with(self.task, found))
+        return self._judged[1]
 
     def progress(self) -> Progress:
         pause = self.pause

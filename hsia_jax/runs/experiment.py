@@ -16,6 +16,7 @@ from ..model.problem import Problem
 from ..plan.options import Options
 from ..plan.planner import budget_of
 from ..pytree import PyTree, check_size
+from ..results.export import beside
 from ..results.report import table
 from ..results.result import Result
 from ..solver.solve import prepare, search_and_finish
@@ -77,10 +78,8 @@ class Experiment:
         columns = self.results.to_columns()
         if self.success is None or self.evaluations_to_target is None:
             return columns
-        return columns | {
-            "success": self.success,
-            "evaluations_to_target": self.evaluations_to_target,
-        }
+        more = {"success": self.success, "evaluations_to_target": self.evaluations_to_target}
+        return beside(columns.items(), more) | more
 
     def __repr__(self) -> str:
         return table(["statistic", "value"], list(self.summary().items()))

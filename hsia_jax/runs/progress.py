@@ -85,6 +85,7 @@ class Stop:
     time_limit: float | None
     callback: Callable[[Progress], Any] | None
     record: tuple[float, float, float] = (math.inf, math.inf, 0)  # violation, objective, step
+    _denied: float = math.nan  # the last best objective that only seemed to meet the target
 
     def __post_init__(self) -> None:
         if self.stagnation is not None:
@@ -100,14 +101,23 @@ class Stop:
     def watches(self) -> bool:
         return any(rule is not None for rule in (self.target, self.stagnation, self.callback))
 
-    def reason(self, now: Progress, resuming: bool = False) -> Status | None:
+    def _meets_target(self, now: Progress, judge: Callable[[], Any]) -> bool:
+        """The search's own scores may be rounded, so the polished result has the last word."""
+        sign = -1 if self.maximize else 1
+        if self.target is None or sign * now.best > sign * self.target or now.best == self._denied:
+            return False
+        result, self._denied = judge(), now.best
+        return bool(result.feasible & (sign * result.objective <= sign * self.target))
+
+    def reason(self, now: Progress, judge: Callable[[], Any], resuming: bool) -> Status | None:
+        """Why to stop now, if at all. `judge` gives the result that stopping would give."""
         sign = -1 if self.maximize else 1
         finished = now.step == now.steps
         if (now.violation, sign * now.best) < self.record[:2] and now.step % CHECK_EVERY == 0:
             self.record = (now.violation, sign * now.best, now.step)
         if now.step % CHECK_EVERY == 0 or finished:
             asked = self.callback is not None and not resuming and self.callback(now)
-            if self.target is not None and sign * now.best <= sign * self.target:
+            if self._meets_target(now, judge):
                 return Status.TARGET_REACHED
             if asked and not finished:
                 return Status.STOPPED_BY_CALLBACK

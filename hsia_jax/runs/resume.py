@@ -4,6 +4,7 @@ import os
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -17,12 +18,16 @@ from ..xla.reuse.programs import BoundedJit
 from .progress import Stop
 
 _STATE_NAMES = {"enumeration": "scan", "branch and bound": "branching", "swarms": "swarm"}
+# A wide range is also sampled within these reaches of zero, since far out one term hides the rest.
+_REACHES = {"sample": np.inf, "sample_1": 1.0, "sample_2": 1e2, "sample_4": 1e4, "sample_7": 1e7}
 
 
 @BoundedJit
-def _sample(model: Model) -> Array:
+def _samples(model: Model) -> dict[str, Array]:
     """A fingerprint of the model: its values at fixed, arbitrary designs."""
-    return lax.map(model.values, model.space.sample())
+    positions = jnp.concatenate(list(map(model.space.sample, _REACHES.values())))
+    values = jnp.split(lax.map(model.values, positions), len(_REACHES))
+    return dict(zip(_REACHES, values, strict=True))
 
 
 def _agree(stored: np.ndarray, sample: np.ndarray) -> bool:
@@ -51,10 +56,10 @@ class RunCheckpoint:
         self, path: str | os.PathLike[str], identity: dict[str, Any], model: Model
     ) -> None:
         self.file = Checkpoint(path, "run", identity)
-        self.sample = jax.device_get(_sample(model))
+        self.samples = jax.device_get(_samples(model))
 
     def save(self, plan: Plan, pause: Pause, stop: Stop) -> None:
-        extras = {"sample": self.sample, "record": np.array(stop.record, float)}
+        extras = self.samples | {"record": np.array(stop.record, float)}
         self.file.save(named(_contents(plan, pause)) | extras, budget_of(plan))
 
     def load(self, task: Task, options: Options, stop: Stop) -> tuple[Task, Pause] | None:
@@ -62,7 +67,9 @@ class RunCheckpoint:
         if (stored := self.file.load()) is None:
             return None
         arrays, budget = stored
-        if not _agree(arrays.get("sample", np.zeros(0)), self.sample):
+        # Before format version 4, a file had only the first sample.
+        known = self.samples | {"sample": np.zeros(0)} | arrays
+        if not all(_agree(known[name], sample) for name, sample in self.samples.items()):
             raise self.file.refusal(
                 "belongs to another objective or other constraints", "Undo the change"
             )

@@ -118,7 +118,7 @@ def _drive(
         now = search.progress()
         if not resuming:
             bar.show(now)
-        return stop.reason(now, resuming)
+        return stop.reason(now, search.result, resuming)
 
     reason = look(resuming=True)
     periods = (every, CHECK_EVERY if stop.watches else math.inf)

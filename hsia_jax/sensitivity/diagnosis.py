@@ -14,7 +14,7 @@ from ..nlp.jacobian import Reals
 from ..variables.catalogues import Choice
 from ..xla.analysis.modes import Mode
 from ..xla.lanes import finite, peak, times
-from .expansion import first_order_mode
+from .expansion import JUMP_SAMPLES, first_order_mode, jump_in_slope
 from .response import ActiveSet, Sensitivity, accuracy_of, has_sensitivities
 
 _NEAR = 1e-3  # as a share of the range
@@ -68,8 +68,19 @@ def diagnose(model: Model, design: Solution, polished: bool) -> Diagnosis:
     differentiable &= design.converged | ~jnp.any(model.layout.is_switching & active.constraints)
     if data:
         differentiable &= _moves_smoothly(kkt, touching, design.noise[CONSTRAINTS])
+    evaluations = kkt.expansion.evaluations
+    if model.functions.has_thresholds:  # so it is not known to be smooth
+        differentiable &= ~_is_on_a_kink(kkt, mode)
+        evaluations += 2 * len(JUMP_SAMPLES)
     multipliers = jnp.where(is_equality, multipliers, jnp.maximum(multipliers, 0))
-    return Diagnosis(active, multipliers, differentiable & follows_data, kkt.expansion.evaluations)
+    return Diagnosis(active, multipliers, differentiable & follows_data, evaluations)
+
+
+def _is_on_a_kink(kkt: Sensitivity, mode: Mode) -> Array:
+    """Whether there is a kink at the design that its piece does not hold as a constraint."""
+    jump, line = jump_in_slope(kkt.model, kkt.position, kkt.weights, kkt.moving, mode)
+    terms = times(jnp.abs(finite(kkt.expansion.jacobian)), jnp.abs(line))
+    return jump > accuracy_of(kkt.model) * jnp.sum(jnp.abs(kkt.weights) * terms)
 
 
 def _active_set(model: Model, design: Solution) -> tuple[ActiveSet, Array]:

@@ -21,6 +21,8 @@ from ..xla.jaxprs import can_trace
 from ..xla.staging import map_rows
 
 _EXACT_FROM = 32  # real variables; with fewer, differences are as quick and compile far sooner
+JUMP_SAMPLES = (-2.0, -1.0, 1.0, 2.0)  # places along a line
+_CURVED = 0.02  # the share of a change in slope that higher derivatives may account for
 
 
 class Expansion(NamedTuple):
@@ -101,11 +103,39 @@ def expand(
         for outer, inner in itertools.product(MODES, reversed(MODES)):
             if can_trace(functools.partial(exactly, inner, outer), z):
                 return Expansion(*exactly(inner, outer, z), 2 * (size + 2))
+    found = _by_differences(mode.jacobian(values), weights, reals.at(z[:-1]), _accuracy(model))
+    return Expansion(*found, (2 * size + 1) * sweeps)
+
+
+def _accuracy(model: Model) -> float:
+    """Of the model's values, relatively."""
     functions = model.functions
     precise = functions.objective.in_float64 and not functions.calls_back
-    accuracy = np.finfo(float if precise and not model.uncertain.any() else reals.working_dtype).eps
-    found = _by_differences(mode.jacobian(values), weights, reals.at(z[:-1]), float(accuracy))
-    return Expansion(*found, (2 * size + 1) * sweeps)
+    is_precise = precise and not model.uncertain.any()
+    return float(np.finfo(float if is_precise else model.traits.working_dtype).eps)
+
+
+def jump_in_slope(
+    model: Model, position: Array, weights: Array, moving: Sequence[int], mode: Mode
+) -> tuple[Array, Array]:
+    """How far the Lagrangian's slope jumps on a short line through a design, and that line.
+
+    If it is smooth, the slope changes twice as much over twice the length. At a kink it does not,
+    whatever operation made the kink. The line is a little longer than any finite difference.
+    """
+    reals, length = Reals.of(model, position), 2 * _accuracy(model) ** (1 / 3)
+    value = reals.off_the_bounds()
+    line = length * (jnp.abs(value) + 0.01 * reals.unit)
+    line = jnp.where(2 * line < jnp.minimum(value - reals.low, reals.high - value), line, 0)
+    line = jnp.append(line * np.random.default_rng(0).uniform(0.5, 1, len(value)), 0.1 * length)
+
+    def lagrangian(along: Array) -> Array:
+        z = jnp.append(value, 0) + along * line
+        return weighted(weights, _extended_values(model, position, moving, z))
+
+    slopes = map_rows(mode.jacobian(lagrangian), jnp.array(JUMP_SAMPLES))
+    near, far = slopes[2] - slopes[1], slopes[3] - slopes[0]
+    return jnp.abs(2 * near - far) - _CURVED * jnp.abs(far), line
 
 
 def _by_differences(

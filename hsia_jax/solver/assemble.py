@@ -17,6 +17,7 @@ from ..model.piece import Piece
 from ..model.ranking import CONSTRAINTS, OBJECTIVE, best_index
 from ..nlp.feasibility import Limits, Solution, best_of, no_worse_than
 from ..nlp.incumbents import Incumbents, Proof, agreeing
+from ..nlp.jacobian import has_local_steps
 from ..nlp.solve import on_its_piece, solve_reals
 from ..nlp.sqp import Goal
 from ..nlp.unused import has_candidates, unused_elements
@@ -40,10 +41,10 @@ _ASTRAY = 1e13
 def _runaways(model: Model, best: Solution) -> Array:
     """The variables with no natural bound that took the objective as far as numbers go."""
     space, size = model.space, jnp.abs(best.position)
-    if not space.unbounded.any():
+    if not (is_wide := space.unbounded | space.logarithmic).any():
         return jnp.zeros(space.size, bool)
     bound = jnp.abs(jnp.where(best.position > 0, space.high, space.low))
-    is_open = space.unbounded & (bound >= NO_BOUND)
+    is_open = is_wide & (bound >= NO_BOUND)
     pressure = space.with_reals(0 * size, best.multipliers[model.layout.size :])
     overflows = best.objective < -(float(np.finfo(model.traits.working_dtype).max) ** 0.9)
 
@@ -80,8 +81,8 @@ def _history(model: Model, info: Info, plan: Plan) -> History:
         info = info._replace(best=(lax.cummax if model.maximize else lax.cummin)(info.best, 1))
     return History(
         best=(jnp.max if model.maximize else jnp.min)(info.best, 0),
-        feasible_share=jnp.mean(info.feasible_share, 0),
-        discarded_share=jnp.mean(info.discarded_share, 0),
+        feasible_share=jnp.minimum(jnp.mean(info.feasible_share, 0), 1),
+        discarded_share=jnp.minimum(jnp.mean(info.discarded_share, 0), 1),
         evaluations=jnp.sum(info.evaluations, 0),
         swarm_best=info.best,
     )
@@ -181,7 +182,8 @@ def _unused(model: Model, mesh: Mesh | None, facts: dict[str, Any]) -> tuple[Arr
 
 
 def _labels(model: Model, plan: Plan) -> Labels:
-    labels = dataclasses.replace(Labels.of(model), search=plan.search)
+    is_too_large = model.space.real_count > 0 and not has_local_steps(model)
+    labels = dataclasses.replace(Labels.of(model), search=plan.search, is_too_large=is_too_large)
     if len(plan.rounds) == 1 or plan.algorithm.is_exact:
         return labels
     harder = (4 * plan.algorithm.jobs, 2 * plan.steps)

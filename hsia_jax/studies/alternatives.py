@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from chex import PRNGKey
-from jax import Array
+from jax import Array, lax
 from jax.sharding import Mesh
 
-from ..enumeration.assignments import Assignments
+from ..enumeration.assignments import ROUNDINGS, Assignments
 from ..enumeration.estimates import Estimated
-from ..enumeration.scan import ROUNDINGS, Enumeration
+from ..enumeration.scan import Enumeration
 from ..execution.designs import for_each_design
 from ..local import tabu
 from ..local.sqp import Sqp
@@ -34,6 +34,7 @@ from ..plan.stages import sqp_stage, walk_sizes
 from ..plan.work import NEIGHBOUR_ITERATIONS, POOL_WORK, iteration_work, neighbour_work
 from ..pytree import PyTree, check_size
 from ..results.result import Result
+from ..results.status import Status
 from ..solver.assemble import assemble
 from ..solver.driver import Found, Task
 from ..solver.solve import search_and_finish
@@ -108,7 +109,17 @@ class _Ranked:
 
         result = jax.vmap(result_at)(jnp.arange(self.count))
         labels = dataclasses.replace(result._labels, are_alternatives=True)
-        return dataclasses.replace(result, _agreeing=None, _labels=labels)
+        return dataclasses.replace(_as_runners_up(result), _agreeing=None, _labels=labels)
+
+
+def _as_runners_up(rows: Result) -> Result:
+    """Each row was assembled as if it were the best. Only the first is, and some are spare."""
+    objective, bound = lax.stop_gradient(rows.objective), jnp.full_like(rows.bound, rows.bound[0])
+    gap = jnp.where(rows.bound == bound, rows.gap, jnp.abs((objective - bound) / objective))
+    is_spare = rows.feasible[0] & ~rows.feasible
+    status = jnp.where(is_spare, Status.INFEASIBLE.value, rows.status)
+    gap = jnp.where(rows.feasible, gap, jnp.inf)
+    return dataclasses.replace(rows, bound=bound, gap=gap, status=status)
 
 
 class _PoolSizes(NamedTuple):

@@ -195,8 +195,8 @@ class _Filters:
         """The elastic filter: make hard what the best design misses, until nothing is feasible."""
         while not hard.all():
             (met,), (misses,) = self._solve(hard[None], ~hard)
-            if not met:
-                break
+            if not met:  # either the hard ones conflict, or an elastic one is NaN or infinite
+                return np.ones_like(hard) if self._solve(hard[None])[0].any() else hard
             hard = hard | (misses > 0) if misses.any() else np.ones_like(hard)
         return hard
 

@@ -178,12 +178,15 @@ def step(
     swarm = accept(batch.box, method, swarm, trial)
     swarm = swarm._replace(evaluations=swarm.evaluations + draws + repairs)
 
+    def share(flags: Array, count: Any) -> Array:
+        return jnp.minimum(total(flags.astype(float)) / count, 1)  # which rounding could pass
+
     def report() -> Info:
         best = feasible_objective(swarm.best)[0]
         return Info(
             best=-best if batch.model.maximize else best,
-            feasible_share=total((swarm.violation == 0).astype(float)) / method.particles,
-            discarded_share=1 - total(trial.accepted.astype(float)) / draws,
+            feasible_share=share(swarm.violation == 0, method.particles),
+            discarded_share=1 - share(trial.accepted, draws),
             evaluations=swarm.evaluations,
         )
 

@@ -85,9 +85,13 @@ class Space:
             positions = with_rows(positions.T, part, variable.legal(positions[:, part]).T).T
         return positions
 
-    def sample(self) -> Array:
-        """A few fixed, arbitrary positions. Checkpoints hold the model's values at them."""
-        low, high = self.low[None], self.high[None]
+    def sample(self, reach: float = np.inf) -> Array:
+        """A few fixed, arbitrary positions. Checkpoints hold the model's values at them.
+
+        They keep within a `reach` of the point nearest to zero, as `Box.within` has it.
+        """
+        near = Box(self, self.low[None], self.high[None]).within(reach, True)
+        low, high = near.low, near.high
         fractions = np.arange(1, _SAMPLES * low.size + 1).reshape(_SAMPLES, -1) ** 2 * 0.618 % 1
         return self.legal(low + fractions.astype(low.dtype) * (high - low))
 

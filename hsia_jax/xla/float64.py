@@ -146,3 +146,12 @@ def rounded_to(dtype: Any, x: Array) -> Array:
     """Round `x` to the precision of `dtype`, keeping its type. XLA would drop a pair of casts."""
     kind = np.finfo(dtype)
     return x if x.dtype == dtype else lax.reduce_precision(x, kind.nexp, kind.nmant)
+
+
+def rounded_down(dtype: Any, x: Array) -> Array:
+    """The greatest number of that type that is at most `x`, in the type of `x`."""
+    if x.dtype == dtype:
+        return x
+    nearest = rounded_to(dtype, x)
+    below = jnp.nextafter(nearest.astype(dtype), np.array(-np.inf, dtype)).astype(x.dtype)
+    return jnp.where(nearest > x, jnp.where(nearest == 0, -np.finfo(dtype).tiny, below), nearest)

@@ -24,6 +24,8 @@ _CALLS = {
     "custom_jvp_call": "call_jaxpr",
     "custom_vjp_call": "call_jaxpr",
     "custom_vmap_call": "call",
+    "RematTraced": "jaxpr",
+    "CustomJVPTraced": "traced",
 }
 IDENTITIES = frozenset("copy optimization_barrier stop_gradient".split())
 VIEWS = frozenset("broadcast_in_dim iota reshape rev slice squeeze transpose".split())
@@ -127,9 +129,15 @@ def bind(equation: Any, *values: Any) -> list[Any]:
 
 
 def interpret(
-    apply: Callable[..., list[Any]], jaxpr: Any, *inputs: Any, inline: bool = True
+    apply: Callable[..., list[Any]],
+    jaxpr: Any,
+    *inputs: Any,
+    inline: bool | Callable[[Any], bool] = True,
 ) -> list[Any]:
-    """Call `apply(equation, *operands)` for each operation. Captured values are inputs too."""
+    """Call `apply(equation, *operands)` for each operation. Captured values are inputs too.
+
+    `inline` says whether to enter each `jit`, or which.
+    """
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
 
     def read(name: Any) -> Any:
@@ -137,9 +145,9 @@ def interpret(
 
     for equation in jaxpr.eqns:
         operands = map(read, equation.invars)
-        if inline and equation.primitive.name == "jit":
+        if equation.primitive.name == "jit" and (inline(equation) if callable(inline) else inline):
             inner = equation.params["jaxpr"]
-            results = interpret(apply, inner.jaxpr, *inner.consts, *operands)
+            results = interpret(apply, inner.jaxpr, *inner.consts, *operands, inline=inline)
         else:
             results = apply(equation, *operands)
         known.update(zip(equation.outvars, results, strict=True))
@@ -196,6 +204,12 @@ def equations(jaxpr: Any) -> Iterator[Any]:
             yield from equations(inner)
 
 
+def captured_by(closed: Any) -> list[Any]:
+    """The values that a traced function captures, those of any `jit` within it included."""
+    calls = (e.params["jaxpr"] for e in equations(closed.jaxpr) if e.primitive.name == "jit")
+    return [x for own in (closed, *calls) for x in own.consts]
+
+
 def primitives(jaxpr: Any) -> set[str]:
     return {equation.primitive.name for equation in equations(jaxpr)}
 
@@ -205,8 +219,13 @@ def is_plain(jaxpr: Any) -> bool:
     return primitives(jaxpr) <= PLAIN | {"dot_general"}
 
 
-def check_seeds(jaxpr: Any) -> None:
-    """Refuse a random key with a float seed, which JAX would trace and then fail to compile."""
+def check_operations(jaxpr: Any) -> None:
+    """Refuse what JAX would trace and then fail to compile: a mutable array, or a float seed."""
+    if primitives(jaxpr) & {"new_ref", "empty_ref", "get", "swap", "addupdate"}:
+        raise TypeError(
+            "The model uses a mutable array, as jax.new_ref makes, and lax.scan under the flag "
+            "jax_scan3. Write array.at[index].set(value) in its place, or turn that flag off."
+        )
     seeds = (e.invars[0].aval for e in equations(jaxpr) if e.primitive.name == "random_seed")
     if any(jnp.issubdtype(seed.dtype, jnp.floating) for seed in seeds):
         raise TypeError("The model seeds a random key with a float. Use seed.astype(int).")
@@ -214,6 +233,11 @@ def check_seeds(jaxpr: Any) -> None:
 
 def is_callback(equation: Any) -> bool:
     return equation.primitive.name in ("pure_callback", "io_callback")
+
+
+def is_stateful(jaxpr: Any) -> bool:
+    """Whether it has an effect, or a callback of any kind."""
+    return bool(jaxpr.effects) or any(map(is_callback, equations(jaxpr)))
 
 
 def calls_back(jaxpr: Any, in_branch: bool = False) -> bool:
@@ -236,12 +260,23 @@ def call_closed(closed: Any, *inputs: Any) -> list[Any]:
     return jaxpr_as_fun(closed)(*inputs)
 
 
+def kind_of(equation: Any) -> str:
+    """An operation's name. JAX's newer, high-level operations all share one primitive."""
+    return (
+        type(equation.params["_prim"]).__name__
+        if "_prim" in equation.params
+        else equation.primitive.name
+    )
+
+
 def called_jaxpr(equation: Any) -> tuple[Any, list[Any]] | None:
     """If an operation only calls a function, that jaxpr and the values that it captures."""
-    if (name := _CALLS.get(equation.primitive.name)) is None:
+    if (name := _CALLS.get(kind_of(equation))) is None:
         return None
-    inner = equation.params[name]
-    return getattr(inner, "jaxpr", inner), list(getattr(inner, "consts", ()))
+    inner = getattr(equation.params.get("_prim"), "params", equation.params)[name]
+    inner = inner.jaxpr if isinstance(inner, jax.stages.Traced) else inner
+    jaxpr, consts = getattr(inner, "jaxpr", inner), list(getattr(inner, "consts", ()))
+    return (jaxpr, consts) if len(jaxpr.invars) == len(equation.invars) else None
 
 
 def scan_counts(equation: Any) -> tuple[int, int]:

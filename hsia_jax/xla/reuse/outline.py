@@ -3,6 +3,9 @@
 An outline is hashable, and two are equal only if they compute the same from the same numbers. It
 has a *slot* in place of each literal and captured array, in loops, branches and calls too. What
 cannot be handed a number from outside, such as a custom rule, keeps its own in the outline.
+
+Nothing here may keep a captured array alive, not even in a cycle of references. While JAX's float32
+copy of a NumPy array lives, JAX hands out that copy again, whatever was written to the array since.
 """
 
 import dataclasses
@@ -140,18 +143,14 @@ class _Reader:
         count = itertools.count(len(jaxpr.invars))
 
         def apply(equation: Any, *values: Any) -> list[Any]:
-            name = equation.primitive.name
-            if name == "jit" and not is_jax_function(equation):
-                inner = equation.params["jaxpr"]
-                return interpret(apply, inner.jaxpr, *inner.consts, *values, inline=False)
-            if name == "convert_element_type" and _changes_only_weakness(equation):
+            if _changes_only_weakness(equation):
                 return list(values)
             operation, identity = self._operation(equation, values)
             operations.append(operation)
             return [_Value(next(count), (identity, i)) for i in range(len(equation.outvars))]
 
         inputs = (_Value(i, (scope, i)) for i in range(len(jaxpr.invars)))
-        results = interpret(apply, jaxpr, *getattr(closed, "consts", ()), *inputs, inline=False)
+        results = interpret(apply, jaxpr, *getattr(closed, "consts", ()), *inputs, inline=_is_own)
         return Outline(
             tuple((x.aval.shape, x.aval.dtype) for x in jaxpr.invars),
             tuple(operations),
@@ -277,8 +276,13 @@ def _is_literal(x: Any) -> bool:
     return not isinstance(x, jax.Array | _Value) and not np.ndim(x)
 
 
-def _changes_only_weakness(conversion: Any) -> bool:
-    return conversion.invars[0].aval.dtype == conversion.outvars[0].aval.dtype
+def _changes_only_weakness(equation: Any) -> bool:
+    is_conversion = equation.primitive.name == "convert_element_type"
+    return is_conversion and equation.invars[0].aval.dtype == equation.outvars[0].aval.dtype
+
+
+def _is_own(equation: Any) -> bool:
+    return not is_jax_function(equation)
 
 
 def _can_rebuild(equation: Any) -> bool:
