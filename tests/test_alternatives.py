@@ -71,6 +71,7 @@ def test_variables_that_matter_only_together_are_not_lost():
     assert pool.objective[pool.feasible].tolist() == [0, 1] and np.isfinite(pool.x).all()
 
 
+@pytest.mark.slow
 def test_a_gradient_across_a_switch_with_spare_rows():
     plants = {
         "old": {"fixed": 1, "rate": 1, "smoke": 3},

@@ -21,6 +21,7 @@ def solve_all(problem, args):
     return keys, jax.device_get(jax.vmap(lambda key, a: hsia.solve(problem, key, a))(keys, args))
 
 
+@pytest.mark.slow
 def test_a_spring_in_a_sliver_is_found_with_every_key():
     """Five coils of 0.307 wire meet both limits, but only within 0.002% of one diameter."""
     diameter = np.cbrt(1.25 * 11.5e6 * 0.307**4 / (8 * 5 * 713))

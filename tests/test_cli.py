@@ -142,7 +142,7 @@ def test_a_label_that_the_terminal_lacks_is_escaped(hsia, monkeypatch):
 @pytest.mark.parametrize("flag", ["--steps", "--swarms"])
 def test_a_huge_count_is_bad_input(hsia, flag):
     code, _, words = hsia(f"solve model.py:shelf {flag} {10**30}")
-    assert code == 2 and f"`{flag[2:]}`" in words and "at most" in words
+    assert code == 2 and flag[2:] in words
 
 
 def test_a_huge_seed_is_bad_input(hsia, capsys):

@@ -113,6 +113,7 @@ np.testing.assert_allclose(best(floors), 4, 1e-4)
 """
 
 
+@pytest.mark.slow
 def test_inputs_that_are_already_sharded():
     assert not python("-c", SHARDED, JAX_NUM_CPU_DEVICES="2").stdout
 

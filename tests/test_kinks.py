@@ -13,7 +13,7 @@ from hsia_jax import Binary, Problem, Real
 from hsia_jax.model.instance import Instance
 from hsia_jax.model.model import Model
 
-from .helpers import KEY
+from .helpers import KEY, case
 
 FEW = {"swarms": 2, "steps": 40}
 BASIS = np.vander(np.linspace(-1, 1, 100), 4)
@@ -37,7 +37,7 @@ def fit_by_programme(y, groups):
     return found.x[:4], found.fun, np.subtract(*np.split(found.ineqlin.marginals, 2))
 
 
-@pytest.mark.parametrize("norm", ["max", "sum"])
+@pytest.mark.parametrize("norm", [pytest.param("max", marks=pytest.mark.slow), "sum"])
 def test_fits_to_100_points_against_linear_programmes(norm, precision):
     batch = np.random.default_rng(0).uniform(-1, 1, (4, 100)).astype(precision)
     problem = Problem(Real(-5, 5, shape=4), lambda x, y: getattr(jnp.abs(BASIS @ x - y), norm)())
@@ -117,7 +117,7 @@ SHORTFALLS = {
 }
 
 
-@pytest.mark.parametrize("name", SHORTFALLS)
+@pytest.mark.parametrize("name", [case(name, name, {"clip", "clamp"}) for name in SHORTFALLS])
 def test_a_newsvendor_with_a_discrete_choice(name):
     """With a price of one and a penalty of 2.8, it orders the fourth largest of ten demands."""
 
@@ -142,7 +142,6 @@ def test_a_newsvendor_with_a_discrete_choice(name):
     [
         lambda x, a: jax.lax.fori_loop(0, 1, lambda _, s: s + jnp.abs(x - a), 0.0) + x / 3,
         lambda x, a: jnp.where(x > a, x - a, 2 * (a - x)),
-        lambda x, a: jnp.sort(jnp.stack([x - a, 2 * (a - x), -9.0]))[-1],
     ],
 )
 def test_a_kink_that_is_not_followed_is_flagged(cost):

@@ -69,6 +69,7 @@ def test_the_report_names_the_search():
     assert "by swarms" in str(hsia.solve(problem, KEY, swarms=1, steps=5))
 
 
+@pytest.mark.slow
 def test_an_unrelated_switch_costs_no_quality():
     """Smith's rule gives the best order."""
     order = np.argsort(LENGTH / WEIGHT)

@@ -12,6 +12,7 @@ import pytest
 from jax import lax
 
 import hsia_jax as hsia
+from benchmarks import random_models
 from hsia_jax import Binary, Discrete, Integer, Problem, Real, Status
 
 from .helpers import KEY, instance
@@ -227,3 +228,9 @@ def test_the_shares_of_a_history_are_shares():
     options = {"method": hsia.Classic(41), "swarms": 7, "steps": 3, "history": True}
     history = solve(Integer(0, 9), lambda n, _: n, **options).history
     assert np.all((history.discarded_share >= 0) & (history.feasible_share <= 1))
+
+
+@pytest.mark.parametrize("seed", [0, 3, pytest.param(1, marks=pytest.mark.slow)])
+def test_no_flag_lies_on_random_models(seed):
+    found, claims = random_models.faults(seed, 40)
+    assert found == {} and claims[0] > 0

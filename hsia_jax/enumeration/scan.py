@@ -41,6 +41,8 @@ SHORTLIST = 8  # the best designs, which stand for the swarms in a result
 STEPS = 100  # so that a step is one per cent of the designs
 _SAMPLE = 32  # designs that set the constraints' scales
 _RELIEF = 1e-3  # violations that differ by a smaller share count as equal
+_FEASIBLE, _INFEASIBLE = 2.0**600, 2.0**800  # the highest rank, and a violation's factor
+_LEAST_VIOLATION, _UNDEFINED = 2.0**-120, 2.0**120
 _TIE = 1e-12  # relative
 
 
@@ -49,6 +51,7 @@ class Scan(NamedTuple):
 
     bests: Score  # in each lane of the grid
     scales: Scales
+    leeway: Array  # by which it lets each constraint miss: at least the tolerance
     evaluations: Array
 
 
@@ -75,7 +78,7 @@ class Enumeration:
         tolerance, weights = (x[:, 0].T for x in (sample.tolerance, sample.weights))
         bests = Score(*jnp.full((2, count, self.grid.lanes), jnp.inf, float))
         spent = jnp.full(count, _SAMPLE * bool(batch.model.layout.size), float)
-        return stage(Scan)(bests, Scales(tolerance, weights), spent)
+        return stage(Scan)(bests, Scales(tolerance, weights), tolerance, spent)
 
     def advance(
         self,
@@ -89,9 +92,7 @@ class Enumeration:
         grid, (scan, history) = self.grid, state
 
         def take_rows(bests: Score, *rows: Any) -> Score:
-            return in_float64(
-                functools.partial(_scan_rows, grid), batch, bests, scan.scales.tolerance, *rows
-            )
+            return in_float64(functools.partial(_scan_rows, grid), batch, bests, scan.leeway, *rows)
 
         def reached(bests: Score, steps: Any) -> Scan:
             spent = self._spent(batch.model, steps)
@@ -145,9 +146,8 @@ def _scores(model: Model, positions: Array, tolerance: Array) -> Score:
     """Score columns of positions. An undefined one is the worst that is not blank."""
     found = model.evaluate_many(positions)
     objective, violation = found.objective, found.violation(model.layout, tolerance)
-    worst = float(np.finfo(model.traits.working_dtype).max)
-    defined = (jnp.abs(objective) <= worst) & (violation < worst)
-    violation = jnp.where(defined, violation, worst)
+    defined = jnp.abs(objective) <= np.finfo(model.traits.working_dtype).max
+    violation = jnp.where(defined & (violation < _UNDEFINED), violation, _UNDEFINED)
     return Score(jnp.where(violation == 0, objective, jnp.inf), violation)
 
 
@@ -161,22 +161,28 @@ def _scan_rows(
     """Take all the rows, or `count` that are `STEPS` apart. Call it in float64."""
     batch, (bests, tolerance) = batch.precise(), widened((bests, tolerance))
 
-    def take_row(turn: Array, bests: Score) -> Score:
+    def take_row(turn: Array, ranks: Array) -> Array:
         row = turn if first is None else first + STEPS * turn
-        return batch.each(functools.partial(_scan_row, grid=grid, row=row), bests, tolerance)
+        return batch.each(functools.partial(_scan_row, grid=grid, row=row), ranks, tolerance)
 
     span = (0, grid.rows) if first is None else (0 * count, count)
-    objective, violation = fori_loop(span[0], span[1], take_row, bests)
-    dtype = batch.model.traits.working_dtype
-    least = (violation > 0) * np.finfo(dtype).tiny
-    return Score(rounded_down(dtype, objective), jnp.maximum(rounded_down(dtype, violation), least))
+    ranks = fori_loop(span[0], span[1], take_row, _rank(bests))
+    is_feasible, dtype = ranks <= _FEASIBLE, batch.model.traits.working_dtype
+    objective = jnp.where(is_feasible, rounded_down(dtype, ranks), jnp.inf)
+    return Score(objective, jnp.where(is_feasible, 0, rounded_down(dtype, ranks / _INFEASIBLE)))
 
 
-def _scan_row(model: Model, bests: Score, tolerance: Array, grid: Grid, row: Array) -> Score:
-    """Take one more row into each lane's best score."""
+def _rank(score: Score) -> Array:
+    """One number that orders designs as their scores do, which halves the work of keeping them."""
+    infeasible = _INFEASIBLE * jnp.maximum(score.violation, _LEAST_VIOLATION)
+    return jnp.where(score.violation == 0, jnp.minimum(score.objective, _FEASIBLE), infeasible)
+
+
+def _scan_row(model: Model, ranks: Array, tolerance: Array, grid: Grid, row: Array) -> Array:
+    """Take one more row into each lane's best rank."""
     positions, _ = grid.cells(model.space, model.space.low, row, None)
-    found = _scores(_as_given(model), positions, tolerance)
-    return Score(*(jnp.where(new < old, new, old) for new, old in zip(found, bests, strict=True)))
+    found = _rank(_scores(_as_given(model), positions, tolerance))
+    return jnp.where(found < ranks, found, ranks)
 
 
 class _Shortlist(NamedTuple):

@@ -16,7 +16,7 @@ from ..xla.reuse.programs import KEPT
 from ..xla.tracers import fresh_views, is_traced
 from .problem import Problem, are_defaults, plain_tolerances
 from .reading import Structure, read
-from .snapshot import is_fixed, snapshot
+from .snapshot import may_miss_changes, snapshot
 from .tracing import NUMERIC
 
 _LARGE = 2.0**18  # from here, float32 drops hundredths
@@ -80,8 +80,8 @@ def _read_once(
 ) -> tuple[Structure, list[Any]]:
     """What the problem read when it last had such `args`, unless an object was edited since.
 
-    A snapshot cannot see all that an object reaches. So with one in `args`, the problem is read in
-    every call, unless no two readings of it are alike, and each would compile again.
+    A snapshot cannot see all that a method reaches. So unless `args` are plain data, the problem is
+    read in every call, provided that two readings of it are alike and so compile once.
     """
     kinds = (
         float_type(),
@@ -99,9 +99,8 @@ def _read_once(
     structure, captured = read(problem, leaves, tree, numbers)
     found = _shared(structure), captured
     if not (before or any(structure.varies)):
-        is_live = (
-            not all(map(is_fixed, leaves)) and read(problem, leaves, tree, numbers)[0] == structure
-        )
+        is_doubtful = any(may_miss_changes(snapshot(leaf)) for leaf in leaves)
+        is_live = is_doubtful and read(problem, leaves, tree, numbers)[0] == structure
         before[:] = shelf()[:] = [None if is_live else found]  # tracing may have filled a cache
     return found
 

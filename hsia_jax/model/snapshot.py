@@ -1,7 +1,6 @@
 """Telling whether a Python object has changed since it was traced."""
 
 import dataclasses
-import enum
 import hashlib
 import inspect
 import pickle
@@ -12,9 +11,17 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..xla.reuse.copies import is_library
 from ..xla.tracers import is_traced
 
 _BY_IDENTITY = (type, types.FunctionType, types.BuiltinFunctionType, types.ModuleType)
+# What a class of plain data has besides its fields.
+_BOOKKEEPING = frozenset(
+    f"__{name}__"
+    for name in """annotations dataclass_fields dataclass_params delattr dict doc eq firstlineno
+    hash init match_args module post_init replace repr setattr slotnames static_attributes
+    weakref""".split()
+)
 _PLAIN = (
     str,
     bytes,
@@ -63,9 +70,17 @@ def _class_attributes(value: Any) -> list[Any]:
     return [item for item in attributes if isinstance(item, int | float | np.ndarray | jax.Array)]
 
 
-def is_fixed(value: Any) -> bool:
-    """Whether a value has no contents to edit, or is a function, which counts as it first was."""
-    return value is None or isinstance(value, (str, enum.Enum, types.FunctionType, jax.custom_jvp))
+def _is_inert(value: Any) -> bool:
+    """Whether something that is hashed by its identity can hide no change."""
+    if isinstance(value, type):
+        fields = _BOOKKEEPING.union(getattr(value, "__dataclass_fields__", ()))
+        return all(is_library(cls.__module__) or fields >= set(vars(cls)) for cls in value.__mro__)
+    return isinstance(value, _BY_IDENTITY[1:3]) and is_library(value.__module__)
+
+
+def may_miss_changes(key: Hashable) -> bool:
+    """Whether a snapshot is of more than plain data, such as a method, a module or a handle."""
+    return isinstance(key, _Snapshot) and not all(map(_is_inert, key.kept))
 
 
 def snapshot(value: Any) -> Hashable:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..enumeration.assignments import PATIENCE, Assignments
 from ..enumeration.scan import SHORTLIST, Enumeration
-from ..execution.memory import Footprint
+from ..execution.memory import Footprint, TooLargeError
 from ..execution.rounds import Round
 from ..local.flips import Flips
 from ..local.sqp import Examination, Sqp
@@ -64,16 +64,15 @@ _LEAST_DEPTH, _MOST_DEPTH = 128, 512  # of the stack of branch and bound
 _FEWEST_CUTS, _MOST_CUTS = 6, 32
 _BRANCHING_BUDGET = ("work", "capacity", "cuts")
 GAP = 1e-5
-_MOST_COUNT = 2**31 - 1  # steps and swarms are numbered in int32
+_MOST_STEPS = 2**31 - 1  # they are numbered in int32
 _SQP_ITERATIONS = 2000  # that an enumeration of assignments must be able to afford
 _SUBPROBLEM_SHARE, _SUBPROBLEM_STEPS = 1 / 8, 12  # of a full search, at most; and the least steps
 
 
 def make_plan(model: Model, options: Options, in_rounds: bool = True) -> Plan:
     """The plan of a solve. Unless it may go `in_rounds`, it is one full search by swarms."""
-    for name in ("swarms", "steps"):
-        if (count := getattr(options, name) or 0) > _MOST_COUNT:
-            raise ValueError(f"`{name}` is {count:,}. Pass at most {_MOST_COUNT:,}.")
+    if (options.steps or 0) > _MOST_STEPS:
+        raise TooLargeError(f"`steps` is {options.steps:,}. Pass at most {_MOST_STEPS:,}.")
     full, numbering = _full_search(model, options.method), options.numbering
     if options.swarms or options.steps or not (in_rounds and options.method.polish):
         reason = "`swarms` or `steps` was given, which asks for swarms with a fixed budget."

@@ -68,7 +68,7 @@ def unseen(value: Any, functions_too: bool) -> Any:
         return value
 
 
-def _is_library(module: Any) -> bool:
+def is_library(module: Any) -> bool:
     return str(module).partition(".")[0] in _LIBRARIES
 
 
@@ -123,9 +123,9 @@ class _Copier:
 
     def _class(self, old: type) -> type:
         """A subclass, if the attributes or methods lead to an array. A metaclass might object."""
-        if type(old) not in (type, abc.ABCMeta) or _is_library(old.__module__):
+        if type(old) not in (type, abc.ABCMeta) or is_library(old.__module__):
             return old
-        classes = (cls for cls in reversed(old.__mro__) if not _is_library(cls.__module__))
+        classes = (cls for cls in reversed(old.__mro__) if not is_library(cls.__module__))
         attributes = {name: x for cls in classes for name, x in vars(cls).items()}
         changes = _Copier(False, {id(old): (old, old)})._changes(attributes.items())
         return type(old.__name__, (old,), changes | {"__slots__": ()}) if changes else old
@@ -133,7 +133,7 @@ class _Copier:
     def _object(self, old: Any) -> Any:
         kind = type(old)
         is_open = isinstance(old, types.SimpleNamespace | jax.custom_jvp | jax.custom_vjp)
-        if isinstance(old, types.ModuleType) or (_is_library(kind.__module__) and not is_open):
+        if isinstance(old, types.ModuleType) or (is_library(kind.__module__) and not is_open):
             return old
         slots = {name: getattr(old, name, None) for name in getattr(kind, "__slots__", ())}
         changes = self._changes((slots | getattr(old, "__dict__", {})).items())
@@ -145,7 +145,7 @@ class _Copier:
         return new
 
     def _function(self, old: types.FunctionType) -> Any:
-        codes = [] if _is_library(old.__globals__.get("__name__")) else list(_codes(old.__code__))
+        codes = [] if is_library(old.__globals__.get("__name__")) else list(_codes(old.__code__))
         names = {name for code in codes for name in code.co_names}
         changes = self._in_namespace(old.__globals__, names)
         if changes and any(_STORE_GLOBAL in code.co_code[::2] for code in codes):
@@ -167,7 +167,7 @@ class _Copier:
         found = {name: namespace[name] for name in names if name in namespace}
         changes = self._changes(found.items())
         for name, module in found.items():
-            is_own = isinstance(module, types.ModuleType) and not _is_library(module.__name__)
+            is_own = isinstance(module, types.ModuleType) and not is_library(module.__name__)
             if is_own and (inner := self._in_namespace(vars(module), names - {name})):
                 changes[name] = types.SimpleNamespace(**vars(module) | inner)
         return changes
