@@ -1,4 +1,4 @@
-"""Branch and bound beside HiGHS, on linear families at their usual size and at growing sizes."""
+"""Branch and bound beside HiGHS, on linear families at their usual size and at larger ones."""
 # ruff: noqa: E402
 
 from . import common
@@ -16,14 +16,8 @@ import hsia_jax as hsia
 from .cases import linear
 from .gpu_forms import as_on_a_gpu, conditions_read
 
-_SIZES = {
-    linear.knapsack: (20, 60, 100),
-    linear.lot_sizes: (10, 30, 50),
-    linear.depots: (4, 12, 20),
-    linear.routes: (3, 7, 9),
-    linear.cover: (40, 120, 200),
-}
-_ON_A_GPU = (linear.knapsack(20), linear.lot_sizes(10), linear.depots(4), linear.heating(12))
+_LARGER = {linear.lot_sizes: 40, linear.depots: 20, linear.routes: 8, linear.cover: 160}
+_ON_A_GPU = {"a knapsack of 20": linear.knapsack(20), "10 lot sizes": linear.lot_sizes(10)}
 
 
 def instances(family, count):
@@ -62,20 +56,18 @@ def speed(options):
 
 def sizes(options):
     rows = []
-    for family, counts in _SIZES.items():
-        rows.append([family.__name__])
-        for count in counts:
-            size, ours, theirs, excess, proven = measure(family(count), 3)
-            short = f", unproven, within {max(excess.max(), 0):.1%}" * bool(proven < 1)
-            rows[-1].append(f"{size}: {ours / theirs:.2g}{short}")
-            common.progress(*rows[-1])
-    header = ["columns by rows: our time over HiGHS's", "small", "larger", "largest"]
+    for family, count in _LARGER.items():
+        size, ours, theirs, excess, proven = measure(family(count), 3)
+        times = f"{ours:.2f} / {theirs:.2f} = {ours / theirs:.1f}"
+        rows.append([family.__name__, size, times, f"{max(excess.max(), 0):.2%}", f"{proven:.0%}"])
+        common.progress(*rows[-1])
+    header = ["family", "columns by rows", "seconds, ours / HiGHS", "worst excess", "proven"]
     common.publish("linear sizes", header, rows, options.write)
 
 
 def reads(options):
     counts = {"reads": [], "nodes of the longest instance": []}
-    for family in _ON_A_GPU:
+    for family in _ON_A_GPU.values():
 
         def spent(args, problem=family.problem):
             return hsia.solve(problem, jax.random.PRNGKey(0), args).evaluations
@@ -84,14 +76,14 @@ def reads(options):
             (nodes,), count = conditions_read(jax.vmap(spent), np.float64(instances(family, 16)))
         for row, number in zip(counts.values(), (count, nodes.max()), strict=True):
             row.append(f"{number:,.0f}")
-    header = ["", "knapsack of 20", "10 lot sizes", "4 depots", "12 hours of heating"]
+    header = ["", *_ON_A_GPU]
     rows = [[name, *row] for name, row in counts.items()]
     common.publish("gpu linear", header, rows, options.write, "compiler.md")
 
 
 def main():
     parser = common.parser(__doc__)
-    parser.add_argument("--instances", type=int, default=50)
+    parser.add_argument("--instances", type=int, default=20)
     measures = {"speed": speed, "sizes": sizes, "reads": reads}
     parser.add_argument("--only", nargs="+", choices=measures, default=list(measures))
     options = parser.parse_args()

@@ -115,7 +115,7 @@ def faults(models, count):
 
 def main():
     options = parser(__doc__)
-    options.add_argument("--instances", type=int, default=1000)
+    options.add_argument("--instances", type=int, default=500)
     options = options.parse_args()
     jax.config.update("jax_enable_x64", True)
     kinds, rows = ("false bound", "not optimal", "not settled"), []

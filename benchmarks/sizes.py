@@ -50,8 +50,9 @@ def main():
     from .cases import arrangements, families
 
     rows = []
-    for family, sizes in (families.FAMILIES | arrangements.FAMILIES).items():
-        for size in sizes:
+    listed = families.FAMILIES | arrangements.FAMILIES
+    for family in (families.portfolio, arrangements.tour, arrangements.best_assets):  # not linear
+        for size in listed[family]:
             command = [sys.executable, "-m", "benchmarks.sizes", "--only", family.__name__]
             printed = subprocess.check_output([*command, *map(str, size)], text=True)
             (printed,) = (line for line in printed.splitlines() if line[:1] == "[")  # not milp's
