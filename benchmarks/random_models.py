@@ -17,7 +17,8 @@ import hsia_jax as hsia
 from .common import parser, progress, publish
 
 ROWS, TERMS, FEATURES = 3, 2, 3
-SIZES, RATINGS = np.array([0.3, 0.5, 1.1, 2.4]), np.array([1.7, -0.4, 0.9])
+# These are exact in float32, so that a design reads back as the model saw it.
+SIZES, RATINGS = np.array([0.25, 0.5, 1.125, 2.375]), np.array([1.75, -0.375, 0.875])
 PAIRS = np.array([1.0, -0.5])
 # Each kind of variable, all its values, and the number that the model makes of one.
 DISCRETE = {

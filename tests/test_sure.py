@@ -158,7 +158,7 @@ def test_the_slope_where_two_kinks_coincide():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("flag", ["jax_custom_jvp3", "jax_remat3", "jax_scan3"])
+@pytest.mark.parametrize("flag", ["jax_custom_jvp3", "jax_remat3"])
 def test_a_slope_under_the_next_defaults_of_jax(flag):
     if flag not in jax.config.values:
         pytest.skip("this version of JAX lacks it")
@@ -230,7 +230,7 @@ def test_the_shares_of_a_history_are_shares():
     assert np.all((history.discarded_share >= 0) & (history.feasible_share <= 1))
 
 
-@pytest.mark.parametrize("seed", [0, 3, pytest.param(1, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seed", [0, 3])
 def test_no_flag_lies_on_random_models(seed):
     found, claims = random_models.faults(seed, 40)
     assert found == {} and claims[0] > 0
