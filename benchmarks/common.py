@@ -17,6 +17,14 @@ def parser(description):
     return parser
 
 
+def run_measures(parser, measures):
+    """Call each measure with the options, or those that `--only` names."""
+    parser.add_argument("--only", nargs="+", choices=measures, default=list(measures))
+    options = parser.parse_args()
+    for name in options.only:
+        measures[name](options)
+
+
 def use_cores(count):
     """Keep this process on its first cores. Call it before JAX or NumPy start their threads."""
     if hasattr(os, "sched_setaffinity"):

@@ -85,10 +85,7 @@ def main():
     parser = common.parser(__doc__)
     parser.add_argument("--instances", type=int, default=20)
     measures = {"speed": speed, "sizes": sizes, "reads": reads}
-    parser.add_argument("--only", nargs="+", choices=measures, default=list(measures))
-    options = parser.parse_args()
-    for name in options.only:
-        measures[name](options)
+    common.run_measures(parser, measures)
 
 
 if __name__ == "__main__":

@@ -153,11 +153,8 @@ def main():
     parser.add_argument("--seconds", type=float, default=1.5, help="to run each rung for")
     parser.add_argument("--jax-only", action="store_true", help="skip pymoo, pygmo and Numba")
     measures = {"default": default_call, "throughput": throughput, "success": time_per_success}
-    parser.add_argument("--only", nargs="+", choices=measures, default=list(measures))
-    options = parser.parse_args()
     with np.errstate(all="ignore"):
-        for name in options.only:
-            measures[name](options)
+        common.run_measures(parser, measures)
 
 
 if __name__ == "__main__":

@@ -149,6 +149,14 @@ def test_a_kink_that_is_not_followed_is_flagged(cost):
     assert result.x == pytest.approx(2, 1e-3) and not result.differentiable
 
 
+def test_the_kink_of_a_sort_is_followed():
+    def cost(x, a):
+        return jnp.sort(jnp.stack([x - a, 2 * (a - x), -9.0]))[-1]
+
+    result = hsia.solve(Problem(Real(0, 5), cost), KEY, 2.0, swarms=2, steps=200)
+    assert result.x == pytest.approx(2, 1e-3) and result.differentiable
+
+
 @pytest.mark.slow
 def test_a_long_chain_of_kinks_is_solved_without_following_them():
     def distance(x, a):

@@ -151,10 +151,6 @@ def _scores(model: Model, positions: Array, tolerance: Array) -> Score:
     return Score(jnp.where(violation == 0, objective, jnp.inf), violation)
 
 
-def _as_given(model: Model) -> Model:
-    return model.unrounded(True) if model.has_exact_arguments else model
-
-
 def _scan_rows(
     grid: Grid, batch: Batch, bests: Score, tolerance: Array, first: Any = None, count: Any = None
 ) -> Score:
@@ -181,7 +177,7 @@ def _rank(score: Score) -> Array:
 def _scan_row(model: Model, ranks: Array, tolerance: Array, grid: Grid, row: Array) -> Array:
     """Take one more row into each lane's best rank."""
     positions, _ = grid.cells(model.space, model.space.low, row, None)
-    found = _rank(_scores(_as_given(model), positions, tolerance))
+    found = _rank(_scores(model.as_given(), positions, tolerance))
     return jnp.where(found < ranks, found, ranks)
 
 
@@ -257,7 +253,7 @@ def _judge_best(model: Model, scan: Scan, *, search: Enumeration) -> Incumbents:
     """The shortlist, judged. Its first design is charged all the evaluations."""
     model = model.with_tolerance(scan.scales.tolerance)
     count = min(search.alternatives or SHORTLIST, search.grid.size)
-    exact = _as_given(model)
+    exact = model.as_given()
     unused = functools.partial(unused_elements, exact) if search.alternatives else None
     positions, picked, spent = _shortlist(exact, scan.bests, search.grid, count, unused)
     spent += scan.evaluations + count * examination_cost(model)

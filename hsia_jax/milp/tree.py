@@ -238,9 +238,8 @@ class Brancher(NamedTuple):
             gains, count = row_of(tree.pseudocosts, 2 * decision + side)
             pseudocost = (gains + usual / 2) / (count + 1 / 2)
             distance = row_of(distances[side], decision)
-            return distance * (penalty + pseudocost) + 1e-9, distance * (
-                penalty + _TIE * pseudocost
-            )
+            first_pivot = distance * (penalty + _TIE * pseudocost)
+            return distance * (penalty + pseudocost) + 1e-9, first_pivot
 
         def score(decision: Array) -> Array:
             (first, one), (second, other) = promise(decision, 0), promise(decision, 1)

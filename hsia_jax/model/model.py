@@ -156,6 +156,10 @@ class Model:
     def has_exact_arguments(self) -> bool:
         return any(self.traits.is_exact[len(self.traits.is_exact) - len(self.arguments) :])
 
+    def as_given(self) -> "Model":
+        """A `precise` model with every digit that its arguments were given with."""
+        return self.unrounded(True) if self.has_exact_arguments else self
+
     def unrounded(self, wanted: Array | bool) -> "Model":
         """A `precise` model whose arguments too have all their digits, if that is `wanted`."""
         assert self.exact is not None

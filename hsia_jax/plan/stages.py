@@ -218,4 +218,4 @@ def _either_or_count(model: Model) -> int:
 
     if not kinks or not (model.functions.is_plain or can_trace(differentiate, model)):
         return 0
-    return sum((kink.branches - 1) * kink.elements for kink in kinks)
+    return sum(kink.switching for kink in kinks)

@@ -160,7 +160,7 @@ def _name_column(columns: _Columns, doubts: list[str]) -> int | None:
     if not (text or coded):
         return None
     if headed:  # it gives way only to a column before it
-        first = [0] * (is_text(columns[0][1]) or all(map(is_word, columns[0][1])))
+        first = [0] if all(map(is_word, columns[0][1])) else []
         others = [*headed, *first, *(i for i in text if i < headed[0])]
     else:
         others = text + [i for i in coded if all(map(is_word, columns[i][1]))]

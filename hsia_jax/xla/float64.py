@@ -10,7 +10,14 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import mlir
 
-from .jaxprs import bind, equation_for, equations, is_callback, lowerable, with_inner_jaxprs
+from .jaxprs import (
+    bind,
+    equation_for,
+    has_callbacks,
+    is_callback,
+    lowerable,
+    with_inner_jaxprs,
+)
 from .platforms import lower_traced
 from .tracers import shapes_of
 
@@ -60,7 +67,7 @@ def in_float64(function: Callable[..., Any], *arguments: Any, narrows: bool = Tr
 
 def _with_narrow_callbacks(jaxpr: Any) -> Any:
     """Cast callbacks' inputs and results to 32 bits, as they run under the program's setting."""
-    if not any(map(is_callback, equations(jaxpr))):
+    if not has_callbacks(jaxpr):
         return jaxpr
     return jaxpr.replace(eqns=list(map(_narrow_callbacks_in, jaxpr.eqns)))
 

@@ -235,9 +235,13 @@ def is_callback(equation: Any) -> bool:
     return equation.primitive.name in ("pure_callback", "io_callback")
 
 
+def has_callbacks(jaxpr: Any) -> bool:
+    return any(map(is_callback, equations(jaxpr)))
+
+
 def is_stateful(jaxpr: Any) -> bool:
     """Whether it has an effect, or a callback of any kind."""
-    return bool(jaxpr.effects) or any(map(is_callback, equations(jaxpr)))
+    return bool(jaxpr.effects) or has_callbacks(jaxpr)
 
 
 def calls_back(jaxpr: Any, in_branch: bool = False) -> bool:
@@ -262,11 +266,9 @@ def call_closed(closed: Any, *inputs: Any) -> list[Any]:
 
 def kind_of(equation: Any) -> str:
     """An operation's name. JAX's newer, high-level operations all share one primitive."""
-    return (
-        type(equation.params["_prim"]).__name__
-        if "_prim" in equation.params
-        else equation.primitive.name
-    )
+    if "_prim" in equation.params:
+        return type(equation.params["_prim"]).__name__
+    return equation.primitive.name
 
 
 def called_jaxpr(equation: Any) -> tuple[Any, list[Any]] | None:

@@ -160,7 +160,7 @@ def _too_large(columns: int, rows: int) -> str:
 
 def form_of(model: Model, shape: FormShape) -> LinearForm:
     """The numbers of a `precise` model's form. Call it in float64."""
-    reader, objective = _read(model.unrounded(True) if model.has_exact_arguments else model, shape)
+    reader, objective = _read(model.as_given(), shape)
     program, columns = reader.program, np.append(0, 1 + shape.order)
     rows = program.by_role()
     read = [rows[role] for role in Role if role < Role.PRODUCT]

@@ -127,9 +127,8 @@ def find_kinks(jaxpr: Any, varied: Sequence[bool]) -> tuple[Kink, ...]:
 
 def _branch_count(equation: Any) -> int:
     if equation.primitive.name == "sort":  # one that moves other arrays too is not followed
-        return equation.invars[0].aval.shape[equation.params["dimension"]] * (
-            len(equation.invars) == 1
-        )
+        keys, *others = equation.invars
+        return 0 if others else keys.aval.shape[equation.params["dimension"]]
     if "axes" in equation.params:
         return math.prod(equation.invars[0].aval.shape[axis] for axis in equation.params["axes"])
     return 2

@@ -22,7 +22,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr
 
 from ..analysis.cost import operation_cost
-from ..jaxprs import bind, equations, interpret, is_callback, is_jax_function
+from ..jaxprs import bind, equations, has_callbacks, interpret, is_jax_function
 from ..tracers import is_traced
 
 _BODIES = {
@@ -116,7 +116,7 @@ def outlined(traces: Sequence[Any], known: Sequence[Any]) -> tuple[list[Outline]
 def has_own_bodies(jaxpr: Any) -> bool:
     """Whether it has loops or calls of the user's own, and no callback that a copy would renew."""
     is_own = (e.primitive.name in (*_BODIES, "jit") and not is_jax_function(e) for e in jaxpr.eqns)
-    return any(is_own) and not any(map(is_callback, equations(jaxpr)))
+    return any(is_own) and not has_callbacks(jaxpr)
 
 
 class _Reader:
