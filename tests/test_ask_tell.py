@@ -304,3 +304,15 @@ def test_a_failed_design_may_be_told_again(failure):
     assert (search.result().objective, search.result().feasible, search.evaluations) == (2, True, 1)
     with pytest.raises(ValueError, match="told before"):
         search.tell([3.0], [-1.0], designs=first)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_separable_integer_is_found_beside_a_region_that_fails(seed):
+    def cost(x, y, n):
+        return np.nan if x + y > 3 else (x - 2) ** 2 + (y - 2) ** 2 + 0.1 * (n - 7) ** 2
+
+    variables = {"x": hsia.Real(-5, 5), "y": hsia.Real(-5, 5), "n": hsia.Integer(0, 20)}
+    search = hsia.AskTell(variables, jax.random.key(seed), budget=100)
+    while designs := search.ask():
+        search.tell([cost(**design) for design in designs])
+    assert search.result().x["n"] == 7

@@ -35,9 +35,7 @@ def assert_proven(result, right):
 
 @pytest.mark.parametrize("decades", [pytest.param(0, marks=pytest.mark.slow), 6])
 def test_random_models_against_highs(float64, decades):
-    """At wild scales a proof may be left unfinished now and then. It is never false."""
-    found = faults(RandomModels(seed=decades, decades=decades), 60)
-    assert len(found.pop("not settled", [])) <= decades / 3 and found == {}
+    assert faults(RandomModels(seed=decades, decades=decades), 60) == {}
 
 
 def test_the_bound_against_enumeration(float64):
@@ -229,3 +227,16 @@ def test_a_large_network_goes_to_the_swarms():
     small, large = (hsia.explain(problem, [np.eye(40)] * layers) for layers in (2, 4))
     assert (small.search, large.search) == ("branch and bound", "swarms")
     assert "many starts" in str(small) and "network" in large.reason
+
+
+def test_a_real_variable_that_its_limits_pin_to_zero(float64):
+    """Propagation leaves it a range of mere rounding, which must not set any scale."""
+
+    def model(x, _):
+        flow, counts = x
+        return hsia.Evaluation(
+            flow - counts @ np.array([5.0, 4]), [flow, flow + 2 * counts.sum() - 7]
+        )
+
+    result = hsia.solve(Problem([Real(0, 10), Integer(0, 7, shape=2)], model), KEY)
+    assert result.objective == result.bound == -15 and result.settled

@@ -158,7 +158,7 @@ def test_the_slope_where_two_kinks_coincide():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("flag", ["jax_custom_jvp3", "jax_remat3"])
+@pytest.mark.parametrize("flag", ["jax_custom_jvp3", "jax_remat3", "jax_scan3"])
 def test_a_slope_under_the_next_defaults_of_jax(flag):
     if flag not in jax.config.values:
         pytest.skip("this version of JAX lacks it")
@@ -204,9 +204,10 @@ def test_a_wide_range_does_not_hide_another_model_from_a_checkpoint(tmp_path, wi
         run(40.0)
 
 
-def test_a_logarithmic_variable_can_run_away():
-    result = solve(Real(1, np.inf, log=True), lambda x, _: -x, **BRIEF)
-    assert result.status == Status.UNBOUNDED
+@pytest.mark.parametrize("options", [{}, pytest.param(BRIEF, marks=pytest.mark.slow)])
+def test_a_logarithmic_variable_can_run_away(options):
+    result = solve(Real(1, np.inf, log=True), lambda x, _: -x, **options)
+    assert result.status == Status.UNBOUNDED and result.bound == -np.inf
 
 
 def test_runners_up_and_spare_rows_claim_no_more_than_is_true():
@@ -230,7 +231,7 @@ def test_the_shares_of_a_history_are_shares():
     assert np.all((history.discarded_share >= 0) & (history.feasible_share <= 1))
 
 
-@pytest.mark.parametrize("seed", [0, 3])
+@pytest.mark.parametrize("seed", [0, 1, pytest.param(3, marks=pytest.mark.slow)])
 def test_no_flag_lies_on_random_models(seed):
     found, claims = random_models.faults(seed, 40)
     assert found == {} and claims[0] > 0

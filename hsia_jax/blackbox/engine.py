@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -35,10 +36,13 @@ _SCREENED_OUT = 1e6
 _MOST_STARTS = 12
 _MOST_NEIGHBOURS = 96
 _SHORT_POLISH = 500  # simulations; fewer go into large gains, and none are kept for the last digits
+_STRIDE = 10  # simulations that are kept for each ordered variable, in such a polish
 _HOPPING = 10_000  # positions, at most
 _HOP_GAIN = 1e-6  # relative; a smaller one ends the hopping
 _REPAIRED_GENERATIONS = 30  # that the budget must allow, where repair costs simulations
 _EPS = float(np.finfo(float).eps)
+
+_Judge = Callable[[np.ndarray, Solution], Asks[Solution]]  # of a design, given the best so far
 
 
 @compiled
@@ -159,15 +163,21 @@ class Engine:
         left, count = budget - self.box.spent, len(self.local.free)
         is_short = self.box.gated and left < _SHORT_POLISH
         last_steps = 0 if is_short else min(20 * count, left // 4)
+        # SQP can spend any budget on the edge of a region where the model fails.
+        for_stride = is_short * min(_STRIDE * len(self._ordered), left // 4)
         ends: list[Solution] = []
         known: dict[bytes, Solution] = {}
         for number, start in enumerate(self._starts()):
             if self.box.spent >= budget - last_steps and ends:
                 break
-            (end,) = yield from solve(start[None], Goal(), budget=budget - last_steps * bool(ends))
+            own = budget - last_steps * bool(ends) - for_stride
+            (end,) = yield from solve(start[None], Goal(), budget=own)
             known[end.position[self.host.space.discrete].tobytes()] = end
             if is_short:
-                end = yield from self._stride(end, known, budget)
+                end = yield from self._stride(end, self._as_it_stands, budget)
+                end = yield from self._stride(
+                    end, functools.partial(self._solved, known, budget), budget
+                )
             if Walk in self._stages:
                 end = yield from self._walk(end, number, known, budget - last_steps)
             ends.append(end)
@@ -192,25 +202,38 @@ class Engine:
             best = top
         return best
 
-    def _stride(self, best: Solution, known: dict[bytes, Solution], budget: int) -> Asks[Solution]:
+    @property
+    def _ordered(self) -> np.ndarray:
+        space = self.host.space
+        return np.flatnonzero(space.discrete & ~space.unordered & ~space.arranged)
+
+    def _as_it_stands(self, design: np.ndarray, best: Solution) -> Asks[Solution]:
+        (values,) = yield from self.box.values(design[None])
+        return self.local.judged(design, self.box.rows, values)
+
+    def _solved(
+        self, known: dict[bytes, Solution], budget: int, design: np.ndarray, best: Solution
+    ) -> Asks[Solution]:
+        if (key := design[self.host.space.discrete].tobytes()) not in known:
+            goal = Goal(cutoff=feasible_objective(best))
+            solving = self.local.solve_reals(design[None], goal, self.box.rows, budget)
+            (known[key],) = yield from solving
+        return known[key]
+
+    def _stride(self, best: Solution, judge: _Judge, budget: int) -> Asks[Solution]:
         """Coordinate search on the ordered discrete variables, doubling each step that gains.
 
         It reaches a distant value in far fewer simulations than the walk's single steps.
         """
         space = self.host.space
-        ordered = np.flatnonzero(space.discrete & ~space.unordered & ~space.arranged)
-        for variable, direction in itertools.product(ordered, (-1, 1)):
+        for variable, direction in itertools.product(self._ordered, (-1, 1)):
             length = 1
             while length and self.box.spent < budget:
                 design = np.array(best.position)
                 design[variable] += direction * length
-                design = np.clip(design, space.low, space.high)
-                if (key := design[space.discrete].tobytes()) not in known:
-                    goal = Goal(cutoff=feasible_objective(best))
-                    solving = self.local.solve_reals(design[None], goal, self.box.rows, budget)
-                    (known[key],) = yield from solving
-                if beats(known[key], best):
-                    best, length = known[key], 2 * length
+                found = yield from judge(np.clip(design, space.low, space.high), best)
+                if beats(found, best):
+                    best, length = found, 2 * length
                 else:
                     length = min(length - 1, 1)
         return best

@@ -17,6 +17,7 @@ ROUNDING = 1e-13  # of a sum, relative to its terms
 _PASSES = 12  # of bound propagation, at most
 _GAIN = 1e-3  # of a range; a real variable's bound is not moved by less
 _FAR = 1e9
+_SQUEEZED = 1e-10  # a range, relative to the size that the rows give its column
 _TOLERANCE = 1e-9  # on a scaled real variable or row
 _STEPS = np.array([1000, 500, 100, 50, 25, 20, 10, 5, 4, 3, 2, 1, 0.5, 0.25, 0.1, 0.05, 0.01])
 
@@ -154,7 +155,9 @@ def _scaled(form: LinearForm, is_integer: np.ndarray, cuts: int) -> Relaxed:
     def equilibrate(_: Array, scale: Array) -> Array:
         norms = squares @ scale**2 + sizes[count:] ** 2
         columns = lax.rsqrt(jnp.where(norms > 0, 1 / norms, 0) @ squares)
-        columns = jnp.minimum(columns, jnp.where(reach < NO_BOUND, reach, jnp.inf))
+        # A range that propagation has squeezed to mere rounding says nothing of a column's size.
+        is_sized = (reach < NO_BOUND) & ((reach > _SQUEEZED * columns) | (columns == jnp.inf))
+        columns = jnp.where(is_sized, jnp.minimum(columns, reach), columns)
         return jnp.where(is_integer | ~(columns > 0) | (columns == jnp.inf), 1, columns)
 
     scale = _power_of_two(fori_loop(0, 4, equilibrate, jnp.ones(count)))

@@ -28,6 +28,7 @@ _REACH = 1e6  # a variable with no bound goes at most so far, in its scaled unit
 _PERTURBATION = 5e-10  # of the costs, which keeps ties from stalling the method
 _TIE = 1e-11  # reduced costs so small are equal, and then the larger pivot is taken
 _NOISE = 1e-9  # a reduced cost that counts as zero, in a column that has no bound
+_ENDLESS = _NOISE * NONE  # a sum so large has a term from a column with no bound
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly
 _SMALLEST_PIVOT = 1e-9  # relative to its row
 _CANCELLED = 1e-11  # what is left of an entry, below which it is zero
@@ -187,4 +188,5 @@ def dual_bound(program: Relaxed, tableau: Tableau, low: Array, high: Array) -> t
     is_noise = (jnp.abs(corner) >= NONE) & (jnp.abs(reduced) <= _NOISE)
     parts = (duals * ends, jnp.where(is_noise, 0, reduced * corner))
     bound = sum(sum_of(terms - ROUNDING / 100 * jnp.abs(terms)) for terms in parts)
+    bound = jnp.where(bound > -_ENDLESS, bound, -jnp.inf)
     return jnp.where(blocked, jnp.where(bound > 0, jnp.inf, -jnp.inf), bound), reduced

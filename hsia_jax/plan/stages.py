@@ -84,7 +84,7 @@ def stages_after_branching(model: Model) -> tuple[Stage, ...]:
 
     Real variables need that only if kinks give them several basins.
     """
-    verdict = Restoration(descends=bool(model.space.unbounded.any()))
+    verdict = Restoration(descends=bool((model.space.unbounded | model.space.logarithmic).any()))
     has_basins = any(kink.is_either_or or kink.is_deep for kink in model.functions.kinks)
     stage: Stage
     if not model.space.real_count:

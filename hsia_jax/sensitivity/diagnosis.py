@@ -77,10 +77,10 @@ def diagnose(model: Model, design: Solution, polished: bool) -> Diagnosis:
 
 
 def _is_on_a_kink(kkt: Sensitivity, mode: Mode) -> Array:
-    """Whether there is a kink at the design that its piece does not hold as a constraint."""
+    """Whether the design is at a kink that its piece does not hold, or where the model ends."""
     jump, line = jump_in_slope(kkt.model, kkt.position, kkt.weights, kkt.moving, mode)
     terms = times(jnp.abs(finite(kkt.expansion.jacobian)), jnp.abs(line))
-    return jump > accuracy_of(kkt.model) * jnp.sum(jnp.abs(kkt.weights) * terms)
+    return ~(jump <= accuracy_of(kkt.model) * jnp.sum(jnp.abs(kkt.weights) * terms))
 
 
 def _active_set(model: Model, design: Solution) -> tuple[ActiveSet, Array]:

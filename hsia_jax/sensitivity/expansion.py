@@ -121,7 +121,8 @@ def jump_in_slope(
     """How far the Lagrangian's slope jumps on a short line through a design, and that line.
 
     If it is smooth, the slope changes twice as much over twice the length. At a kink it does not,
-    whatever operation made the kink. The line is a little longer than any finite difference.
+    whatever operation made the kink. The line is a little longer than any finite difference. The
+    jump is NaN if the model is undefined on part of it.
     """
     reals, length = Reals.of(model, position), 2 * _accuracy(model) ** (1 / 3)
     value = reals.off_the_bounds()
@@ -129,11 +130,12 @@ def jump_in_slope(
     line = jnp.where(2 * line < jnp.minimum(value - reals.low, reals.high - value), line, 0)
     line = jnp.append(line * np.random.default_rng(0).uniform(0.5, 1, len(value)), 0.1 * length)
 
-    def lagrangian(along: Array) -> Array:
+    def lagrangian(along: Array) -> tuple[Array, Array]:
         z = jnp.append(value, 0) + along * line
-        return weighted(weights, _extended_values(model, position, moving, z))
+        return (weighted(weights, _extended_values(model, position, moving, z)),) * 2
 
-    slopes = map_rows(mode.jacobian(lagrangian), jnp.array(JUMP_SAMPLES))
+    slopes, values = map_rows(mode.jacobian(lagrangian, has_aux=True), jnp.array(JUMP_SAMPLES))
+    slopes = jnp.where(jnp.isfinite(values), slopes, jnp.nan)
     near, far = slopes[2] - slopes[1], slopes[3] - slopes[0]
     return jnp.abs(2 * near - far) - _CURVED * jnp.abs(far), line
 

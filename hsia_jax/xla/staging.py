@@ -6,10 +6,12 @@ own loops and `jit`s are the ones here, which are staged as usual.
 
 import contextlib
 import contextvars
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
@@ -45,6 +47,11 @@ def platform_dependent(*operands: Any, cpu: Callable[..., T], default: Callable[
     return (cpu if on_cpu else default)(*operands)
 
 
+def _scans_mutate() -> bool:
+    """Whether `lax.scan` uses mutable arrays. Then it has no derivative, nor a platform's form."""
+    return getattr(jax.config, "jax_scan3", False)
+
+
 def _as_now(function: Callable[..., T]) -> Callable[..., T]:
     """The function, to be traced later in the present mode."""
     return tracing_for(*_mode.get())(function)
@@ -66,21 +73,41 @@ def while_loop(
 
 @jax.disable_jit(False)
 def fori_loop(begin: Any, end: Any, body: Callable[[Any, T], T], first: T, **options: int) -> T:
-    return lax.fori_loop(begin, end, _as_now(body), first, **options)
+    if not _scans_mutate():
+        return lax.fori_loop(begin, end, _as_now(body), first, **options)
+    if _mode.get().on_cpu is None and isinstance(end, int):  # it may be differentiated
+        return functools.reduce(lambda carry, i: body(i, carry), jnp.arange(begin, end), first)
+    start = (jnp.asarray(begin), first)
+    return while_loop(lambda c: c[0] < end, lambda c: (c[0] + 1, body(*c)), start)[1]
 
 
 @jax.disable_jit(False)
-def scan(body: Callable[[T, Any], tuple[T, Any]], first: T, rows: Any, **options: Any) -> Any:
-    return lax.scan(_as_now(body), first, rows, **options)
+def scan(
+    body: Callable[[T, Any], tuple[T, Any]],
+    first: T,
+    rows: Any,
+    reverse: bool = False,
+    length: int | None = None,
+) -> Any:
+    if not _scans_mutate():
+        return lax.scan(_as_now(body), first, rows, reverse=reverse, length=length)
+    count = len(jax.tree.leaves(rows)[0]) if length is None else length
+
+    def step(turn: Array, state: tuple[T, Any]) -> tuple[T, Any]:
+        place = count - 1 - turn if reverse else turn
+        carry, row = body(state[0], jax.tree.map(lambda x: jnp.asarray(x)[place], rows))
+        return carry, jax.tree.map(lambda stack, x: stack.at[place].set(x), state[1], row)
+
+    like = jax.eval_shape(_as_now(body), first, jax.tree.map(lambda x: x[0], rows))[1]
+    stacks = jax.tree.map(lambda x: jnp.zeros((count, *x.shape), x.dtype), like)
+    return fori_loop(0, count, step, (first, stacks))
 
 
 def map_rows(function: Callable[[Any], T], rows: Any) -> T:
     """`lax.map`, with no loop for a single row."""
     if len(jax.tree.leaves(rows)[0]) == 1:
         return jax.tree.map(lambda x: x[None], function(jax.tree.map(lambda x: x[0], rows)))
-    staged = _as_now(function)
-    with jax.disable_jit(False):
-        return lax.map(staged, rows)
+    return scan(lambda _, row: (None, function(row)), None, rows)[1]
 
 
 def traced_once(function: Callable[..., T]) -> Callable[..., T]:
