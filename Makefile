@@ -26,6 +26,7 @@ test-slow: $(VENV)/test.done
 bench: $(VENV)/bench.done
 	$(BENCH).batches --write
 	$(BENCH).linear --write
+	$(BENCH).control --write
 	$(BENCH).speed --write
 	$(BENCH).scaling --write
 	$(BENCH).reuse --write
@@ -36,6 +37,7 @@ bench-reliability: $(VENV)/bench.done
 	$(BENCH).reliability --write
 	$(BENCH).held_out --write
 	$(BENCH).random_linear --write
+	$(BENCH).random_models --write
 	$(BENCH).unrelated --write
 	$(BENCH).cutest --write
 	$(BENCH).resampling --write

@@ -5,6 +5,7 @@ Both run at once on one core, so that a slow spell hits them alike.
 
 import argparse
 import collections
+import contextlib
 import hashlib
 import importlib
 import json
@@ -136,6 +137,15 @@ def _side_by_side(folder, measure, argument):
     return [f"{measure.__name__}: {argument}", *times, outcome]
 
 
+@contextlib.contextmanager
+def checked_out(commit):
+    """A folder that holds the package as it was at that commit."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", commit, "hsia_jax"], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        yield folder
+
+
 def main():
     options = argparse.ArgumentParser(description=__doc__)
     options.add_argument("--commit", default=RELEASE)
@@ -156,9 +166,7 @@ def main():
         "open": (open_case, OPEN),
         "rugged": (rugged, ("planetary", "nine_gears", "exact_load")),
     }
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", options.commit, "hsia_jax"], cwd=ROOT)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    with checked_out(options.commit) as folder:
         for suite in options.suites:
             measure, arguments = suites[suite]
             rows = [_side_by_side(folder, measure, argument) for argument in arguments]

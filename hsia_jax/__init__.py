@@ -12,6 +12,7 @@ from .results.result import Result
 from .results.status import Status
 from .runs.experiment import Experiment, experiment
 from .runs.run import run
+from .solver.evaluate import evaluate
 from .solver.solve import explain, solve
 from .solver.state import State, finish, init, step
 from .studies.alternatives import alternatives
@@ -47,6 +48,7 @@ __all__ = [
     "__version__",
     "alternatives",
     "conflicts",
+    "evaluate",
     "experiment",
     "explain",
     "finish",

@@ -68,15 +68,15 @@ def path_name(path: tuple[Any, ...], root: str) -> str:
     return name[1:] if name.startswith(".") else root + name
 
 
-def check_size(name: str, value: Any) -> int:
-    """Refuse a count that is not a plain whole number of at least one."""
+def check_size(name: str, value: Any, least: int = 1) -> int:
+    """Refuse a count that is not a plain whole number, or is too small."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer):
         raise TypeError(
             f"`{name}` fixes the size of the computation, so it must be a plain integer, "
             f"not {type(value).__name__}. Pass a Python int such as {name}=32."
         )
-    if value < 1:
-        raise ValueError(f"`{name}` is {value}. Pass {name}=1 or more.")
+    if value < least:
+        raise ValueError(f"`{name}` is {value}. Pass {name}={least} or more.")
     return int(value)
 
 

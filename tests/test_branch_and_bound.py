@@ -15,7 +15,7 @@ from benchmarks.cases.linear import highs, knapsack, lot_sizes
 from benchmarks.gpu_forms import as_on_a_gpu, conditions_read
 from benchmarks.random_linear import RandomModels, faults
 from hsia_jax import Binary, Discrete, Evaluation, Integer, Problem, Real, Status
-from hsia_jax.plan import planner, stages
+from hsia_jax.plan import planner
 from hsia_jax.scipy.milp import to_milp
 
 from .helpers import KEY, assert_same_bits, instance
@@ -161,12 +161,10 @@ def test_options_that_are_undefined_and_limits_that_are_infinite():
     assert results.x[1][3] == 2e7 and results.feasible[3]
 
 
-def test_a_run_that_runs_out_of_work_has_a_true_gap_and_resumes(tmp_path, monkeypatch):
+def test_a_run_that_runs_out_of_work_has_a_true_gap_and_resumes(tmp_path):
     problem, draw, by_hand = knapsack(40)
-    problem, values = dataclasses.replace(problem), np.float32(draw(np.random.default_rng(0)))
-    monkeypatch.setattr(planner, "BRANCHING_WORK", 3e6)
-    monkeypatch.setattr(stages, "MULTISTART_WORK", 1e6)
-    seen, options = [], {"history": True, "checkpoint": tmp_path / "run.npz"}
+    values = np.float32(draw(np.random.default_rng(0)))
+    seen, options = [], {"effort": 7e-4, "history": True, "checkpoint": tmp_path / "run.npz"}
     early = hsia.run(problem, KEY, values, callback=lambda now: seen.append(now) or True, **options)
     assert early.status == Status.STOPPED_BY_CALLBACK and early.objective <= seen[0].best < 0
     late, right = hsia.run(problem, KEY, values, **options), by_hand(np.float64(values))
@@ -178,8 +176,7 @@ def test_a_run_that_runs_out_of_work_has_a_true_gap_and_resumes(tmp_path, monkey
         and late.history.best[-1] == late.objective
     )
     assert "before it settled" in str(late) and late.swarms.objective.tolist() == [late.objective]
-    assert_same_bits(late, hsia.solve(problem, KEY, values, history=True))
-    jax.clear_caches()
+    assert_same_bits(late, hsia.solve(problem, KEY, values, history=True, effort=7e-4))
 
 
 @pytest.mark.slow
@@ -240,3 +237,8 @@ def test_a_real_variable_that_its_limits_pin_to_zero(float64):
 
     result = hsia.solve(Problem([Real(0, 10), Integer(0, 7, shape=2)], model), KEY)
     assert result.objective == result.bound == -15 and result.settled
+
+
+def test_an_empty_array_is_read():
+    problem = Problem(Real(0, 1, shape=2), lambda x, none: jnp.concatenate([x, none]).sum())
+    assert to_milp(problem, np.zeros(0)).arguments["c"].tolist()[:2] == [1, 1]

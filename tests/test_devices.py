@@ -38,6 +38,23 @@ ours, alone = (in_rounds(jnp.array([0.0, 1e4, 0.0]), devices) for devices in (me
 chex.assert_trees_all_equal(ours, alone)
 print(len(swarms.objective.sharding.device_set))
 """
+LINEAR = """
+import jax, numpy as np, hsia_jax as hsia
+from benchmarks.cases.linear import lot_sizes
+jax.config.update("jax_num_cpu_devices", 4)
+
+problem, draw, by_hand = lot_sizes(8)
+uses = np.float32([draw(np.random.default_rng(seed)) for seed in range(7)])
+mesh = jax.make_mesh((4,), ("a",))
+results = jax.vmap(lambda use: hsia.solve(problem, jax.random.key(0), use, mesh=mesh))(uses)
+np.testing.assert_allclose(results.objective, list(map(by_hand, np.float64(uses))), 2e-5)
+print(np.sum(results.settled))
+"""
+
+
+@pytest.mark.slow
+def test_branch_and_bound_over_a_mesh():
+    assert python("-c", LINEAR).stdout.strip() == "7"
 
 
 @pytest.mark.slow

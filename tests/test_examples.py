@@ -1,6 +1,8 @@
 """The examples, at a small size. `cluster.py` runs in `test_devices.py`."""
 
 import itertools
+import subprocess
+import sys
 
 import jax
 import numpy as np
@@ -9,6 +11,7 @@ from matplotlib import pyplot
 from scipy.optimize import milp
 
 from examples import (
+    control_loop,
     day_ahead,
     decision_focused,
     design_chart,
@@ -23,6 +26,8 @@ from examples import (
     truss,
 )
 from hsia_jax.scipy import to_milp
+
+from .helpers import ROOT
 
 
 @pytest.fixture
@@ -144,3 +149,10 @@ def test_day_ahead_against_highs_and_differences():
     ((cost, slope),) = day_ahead.main(days=3, capacities=[10.0])
     assert cost == pytest.approx(by_highs(10.0), 2e-5)
     assert slope == pytest.approx((by_highs(10.01) - by_highs(9.99)) / 0.02, 1e-2)
+
+
+@pytest.mark.slow
+def test_the_control_loop_against_highs():
+    script = "from benchmarks.control import by_highs; print(by_highs(12)[1])"
+    right = float(subprocess.check_output([sys.executable, "-c", script], cwd=ROOT))
+    assert control_loop.main(steps=12, effort=1)[1].sum() == pytest.approx(right, 1e-3)

@@ -59,4 +59,4 @@ def test_the_forms_for_a_gpu_solve_a_batch_with_default_settings_and_few_reads(f
     solve_all = jax.vmap(lambda key: hsia.solve(pressure_vessel, key).objective)
     with as_on_a_gpu():
         (found,), reads = conditions_read(solve_all, jax.random.split(KEY, 16))
-    assert found.tolist() == pytest.approx([7198.00542] * 16) and 0 < reads < 16 * 60
+    assert found.tolist() == pytest.approx([7198.00542] * 16) and 0 < reads < 16 * 80

@@ -97,7 +97,9 @@ def test_an_unrelated_variable_takes_no_stage_away(extra):
 def test_the_subproblems_of_a_front_keep_their_flips():
     problem = Problem([STARTS], schedule)
     instance, options = Instance.of(problem, None), Options.of(problem)
-    task = jax.eval_shape(lambda x: Task.of(x, KEY, options, subproblem_plan), instance)
+    task = jax.eval_shape(
+        lambda x: Task.of(x, jax.random.key_data(KEY), options, subproblem_plan), instance
+    )
     assert stage_of(Flips, task.plan).patience > 0
 
 

@@ -73,7 +73,9 @@ def test_the_rest_of_the_batch_changes_nothing(alone):
 
 
 def test_instances_that_are_done_cost_nothing():
-    model, plan, _ = prepare(Instance.of(ROUGH, EASY), KEY, Options.of(ROUGH, None, 64, 1))
+    model, plan, _ = prepare(
+        Instance.of(ROUGH, EASY), jax.random.key_data(KEY), Options.of(ROUGH, None, 64, 1)
+    )
     swarms_run = []
 
     def count_down(batch, shared, own, index, turn):

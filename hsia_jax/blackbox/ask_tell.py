@@ -306,7 +306,9 @@ class AskTell:
 
     def _encoded(self, design: Any) -> np.ndarray:
         try:
-            positions = encode_start(self._variables, design, "A design in `designs`")
+            positions = encode_start(
+                self._variables, design, "A design in `designs`", has_gaps=False
+            )
             if positions is None or len(positions) != 1:
                 raise ValueError(f"{design!r:.200} is not one design. Give one for each value.")
         except ValueError as error:

@@ -12,6 +12,7 @@ from pathlib import Path
 import jax
 
 from .. import __version__, problems
+from ..plan.options import GAP
 from . import paper, solve
 
 _SEED = "the same seed gives the same result (default: 0)"
@@ -58,6 +59,10 @@ def _parser() -> argparse.ArgumentParser:
         default="adaptive",
         help="classic is the paper's method (default: adaptive)",
     )
+    one.add_argument("--effort", type=float, default=1.0, help="a multiple of the most work (1)")
+    one.add_argument(
+        "--gap", type=float, default=GAP, help="at which branch and bound stops (1e-5)"
+    )
     one.add_argument("--points", type=int, help="designs on a front of several objectives (64)")
     one.add_argument(
         "--alternatives",
@@ -84,7 +89,7 @@ def _parser() -> argparse.ArgumentParser:
         "--time-limit",
         type=float,
         metavar="SECONDS",
-        help="stop searching after this long, and polish the best design so far",
+        help="stop after about this long, with the best design so far",
     )
     one.add_argument(
         "--plot", type=Path, metavar="FILE", help="draw convergence and slack, or a front"

@@ -106,7 +106,7 @@ def _budget(options: argparse.Namespace) -> dict[str, Any]:
 
 def _search(problem: Problem, args: Any, options: argparse.Namespace) -> Result | Front:
     key = jax.random.key(options.seed)
-    budget = _budget(options)
+    budget = _budget(options) | {"effort": options.effort, "gap": options.gap}
     stops = {"checkpoint": options.checkpoint, "time_limit": options.time_limit}
     if options.points is None and options.alternatives is None:
         with contextlib.suppress(SeveralObjectivesError):

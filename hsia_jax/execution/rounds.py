@@ -43,7 +43,7 @@ class Inputs(NamedTuple):
 
     method: Any
     words: Array  # of the key
-    start: Array | None  # known designs, as rows of legal positions
+    start: Array | None  # known designs, as rows of legal positions with NaN in any gaps
     first: Any = 0  # the number of the first swarm, where threads share them
 
 

@@ -23,29 +23,35 @@ from .memory import share_of
 
 _LEAST_MOVES = 2**22  # for each thread: about a tenth of a second
 _LEAST_SWARMS = 64
+_PART_WORK, _LEAST_INSTANCES, _MOST_PARTS = 5e8, 32, 256
 
 
 def can_use_threads(mesh: Mesh | None) -> bool:
-    return mesh is None and default_is_cpu() and cores() > 1 and not under_jit()
+    return mesh is None and default_is_cpu() and not under_jit()
 
 
 def threads_for(swarms: int, moves_each: int, mesh: Mesh | None) -> int:
-    """The number of threads that would each have enough work, or 1 if threads cannot be used."""
-    useful = min(swarms * moves_each // _LEAST_MOVES, swarms // _LEAST_SWARMS, cores())
-    return useful if useful > 1 and can_use_threads(mesh) else 1
+    """The number of threads that would each have enough work, or 0 if none is worth starting."""
+    useful = min(swarms * moves_each // _LEAST_MOVES, swarms // _LEAST_SWARMS)
+    return min(useful, cores()) if useful > 1 and can_use_threads(mesh) else 0
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def cut(tree: PyTree, threads: int) -> list[PyTree]:
-    """Split the leading axis into at most `threads` equal parts, padded with the last row."""
+def parts_for(instances: int, work: float, threads: int) -> int:
+    """Into how many parts to cut a batch, so that Ctrl-C need not wait long for one of them."""
+    parts = min(instances * work // _PART_WORK, instances // _LEAST_INSTANCES, _MOST_PARTS)
+    return threads * max(share_of(int(parts), threads), 1)
+
+
+def cut(tree: PyTree, parts: int) -> list[PyTree]:
+    """Split the leading axis into at most so many equal parts, padded with the last row."""
     count = len(jax.tree.leaves(tree)[0])
-    share = share_of(count, threads)
+    share = share_of(count, parts)
+    return [_part(tree, first, share) for first in range(0, count, share)]
 
-    def part(first: int) -> PyTree:
-        rows = jnp.minimum(jnp.arange(first, first + share), count - 1)
-        return jax.tree.map(lambda x: x[rows], tree)
 
-    return list(map(part, range(0, count, share)))
+@functools.partial(jax.jit, static_argnums=2)
+def _part(tree: PyTree, first: int, share: int) -> PyTree:
+    return jax.tree.map(lambda x: x[jnp.minimum(first + jnp.arange(share), len(x) - 1)], tree)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
@@ -56,8 +62,10 @@ def join(parts: list[PyTree], count: int, axis: int = 0) -> PyTree:
     )
 
 
-def call_at_once(program: BoundedJit[Any], calls: Sequence[tuple[Any, ...]]) -> list[Any]:
-    """Make each call in a thread of its own. They must differ only in the values of arrays."""
+def call_at_once(
+    program: BoundedJit[Any], calls: Sequence[tuple[Any, ...]], threads: int
+) -> list[Any]:
+    """Make calls that differ only in the values of arrays. Ctrl-C drops those not yet begun."""
     # JAX's settings, such as `enable_x64`, hold for the caller's thread only, so it compiles.
     compiled = program.compiled_for(*calls[0])
     x64, device = float_type() == jnp.float64, default_device()
@@ -66,5 +74,8 @@ def call_at_once(program: BoundedJit[Any], calls: Sequence[tuple[Any, ...]]) -> 
         with jax.enable_x64(x64), jax.default_device(device):
             return jax.block_until_ready(compiled(*arguments))
 
-    with ThreadPoolExecutor(len(calls)) as executor:
+    executor = ThreadPoolExecutor(threads)
+    try:
         return list(executor.map(call, calls))
+    finally:
+        executor.shutdown(wait=False, cancel_futures=True)

@@ -22,6 +22,7 @@ from ..variables.space import Uniform
 from ..xla.fusion import choose
 from ..xla.lanes import finite, peak
 from ..xla.staging import while_loop
+from .sqp import Sqp
 
 _SWITCHING_TOLERANCE = 1e-6
 _TEMPERATURE = 0.7  # as a share of the usual rise of a move
@@ -36,7 +37,7 @@ class Flips:
 
     patience: float  # moves without a better design
     evaluations: float
-    iterations: int  # of SQP, for one move
+    sqp: Sqp  # for one move
     work: float
 
     def __str__(self) -> str:
@@ -88,7 +89,7 @@ def _flip(
         luck, offsets, chances = uniform(_FIRST_TURN + state.moves, 3, len(branches))
         old, is_first = state.current, state.moves == 0
         tried = dataclasses.replace(piece, chosen=state.next)
-        found, spent = solve_reals(tried, old.position, Goal(), stage.iterations)
+        found, spent = solve_reals(tried, old.position, Goal(), stage.sqp.iterations_for(share))
 
         is_uphill = (
             (found.violation == 0) & (old.violation == 0) & clearly_beats(old, found, _GAIN, 0)

@@ -30,7 +30,7 @@ class Multistart:
     """Runs a stage from the design, and then from the best so far with some variables redrawn."""
 
     stage: Any
-    patience: int  # starts without a better design
+    patience: float  # starts without a better design
     evaluations: float  # at most, in a full search
     work: float
 

@@ -5,6 +5,7 @@ examines the swarm's own design, the `origin`, in case that turns out to be the 
 """
 
 import dataclasses
+import math
 from typing import Any, ClassVar
 
 import jax
@@ -16,7 +17,7 @@ from ..model.ranking import OBJECTIVE, clearly_beats, feasible_objective
 from ..nlp.candidates import Candidate, solve_in_turn
 from ..nlp.feasibility import Solution, best_of
 from ..nlp.solve import solve_reals
-from ..nlp.sqp import Goal
+from ..nlp.sqp import AS_IT_STANDS, Goal
 from ..variables.sampling import FRESH_STARTS, fresh_starts
 from ..variables.space import Uniform
 from ..xla.fusion import choose
@@ -24,6 +25,7 @@ from ..xla.lanes import entry_of, row_of, with_entry
 from ..xla.staging import map_rows
 from .tabu import Evaluate
 
+LEAST_ITERATIONS = 8
 _LEAST_RESTARTS = 2  # where variables have no natural bounds
 _GAIN = 1e-6  # relative; a restart that gains less has only leant on a tolerance
 
@@ -49,6 +51,18 @@ class Examination:
         goal = Goal(descend=False, restore=feasible, believed_feasible=feasible)
         found, spent = map_rows(lambda x: solve_reals(model, x, goal), starts_from(design, origin))
         return best_of(found), jnp.sum(spent)
+
+
+@dataclasses.dataclass(frozen=True)
+class Verdict:
+    """Judges a design in float64, and never moves it."""
+
+    work: ClassVar[float] = 0
+
+    def improve(
+        self, model: Model, design: Solution, origin: Solution, uniform: Uniform, share: Array
+    ) -> tuple[Solution, Array]:
+        return solve_reals(model, design.position, AS_IT_STANDS)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,9 +94,13 @@ class Sqp:
     iterations: int  # for one start
     restarts: float = 0  # in a full search
     work: float = 0
+    affordable: float = math.inf  # iterations for one start, times the search's share
 
     def __str__(self) -> str:
         return "SQP on the real variables" + ", with restarts" * (self.restarts >= 1)
+
+    def iterations_for(self, share: Array) -> Array:
+        return jnp.clip(share * self.affordable, LEAST_ITERATIONS, self.iterations)
 
     def improve(
         self, model: Model, design: Solution, origin: Solution, uniform: Uniform, share: Array
@@ -138,7 +156,7 @@ class Sqp:
             blank = jax.tree.map(lambda x: jnp.zeros((slots, *x.shape), x.dtype), best)
             span = (0, len(designs) + first * restarts)
             return solve_in_turn(
-                model, candidate, keep, (blank, jnp.zeros(())), span, self.iterations
+                model, candidate, keep, (blank, jnp.zeros(())), span, self.iterations_for(share)
             )
 
         return solve

@@ -114,12 +114,14 @@ class Schedule(NamedTuple):
     def begin(
         self, program: Relaxed, is_hopeless: Array, capacity: int, start: Array | None
     ) -> Course:
-        """`start` has the first integer columns of a known design."""
+        """`start` has the first integer columns of a known design, or NaN for some of them."""
         root = self._brancher(program).root
         tree = Tree.of(program, self.shape, capacity).with_root(root, ~is_hopeless)
         tree = tree._replace(stack=tree.stack._replace(base=tree.stack.size))
         if start is not None:
-            box = root.at[:, : len(start)].set(start)
+            box = root.at[:, : len(start)].set(
+                jnp.where(jnp.isnan(start), root[:, : len(start)], start)
+            )
             tree = tree.with_root(box, jnp.all((box >= root[0]) & (box <= root[1])) & ~is_hopeless)
         episode = jnp.int32(Episode.START)
         return Course(

@@ -23,8 +23,6 @@ from ..xla.staging import fori_loop
 from .episodes import Course, Schedule
 from .presolve import presolve
 
-STEPS = 100  # of a round, so that a step is one per cent of its most work
-
 
 class Branching(NamedTuple):
     """The state of the search of one instance."""
@@ -47,13 +45,17 @@ class BranchAndBound:
     name: ClassVar[str] = "branch and bound"
     is_exact: ClassVar[bool] = True
     jobs: ClassVar[int] = 1
-    rounds: ClassVar[tuple[Round, ...]] = (Round(0, STEPS, quorum=1), Round(STEPS, STEPS))
     shape: FormShape
     work: float  # of a round, at most
     gap: float
     costs: tuple[float, float, float]  # the work of a node, of a pivot, and of a row in a pivot
     capacity: int  # of the pool of nodes
     cuts: int
+    steps: int  # into which a round's work is cut
+
+    @property
+    def rounds(self) -> tuple[Round, ...]:
+        return Round(0, self.steps, quorum=1), Round(self.steps, self.steps)
 
     def __str__(self) -> str:
         shape = self.shape
@@ -113,7 +115,7 @@ class BranchAndBound:
 
         def work_until(step: Any, state: Branching) -> Branching:
             def work(model: Model, course: Course, words: Array, steps: Array) -> Course:
-                return self._schedule(model).advance(course, words, steps / STEPS * self.work)
+                return self._schedule(model).advance(course, words, steps / self.steps * self.work)
 
             steps = jnp.full(len(state.words), step - round_.first, float)
             course = map_designs(batch, work, state.course, state.words, steps, narrows=False)

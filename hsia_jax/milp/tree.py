@@ -21,6 +21,7 @@ from .presolve import ROUNDING, Relaxed
 from .simplex import Tableau, dual_bound, reachable
 
 ABSOLUTE_GAP = 1e-7  # in units of a usual cost
+_FOR_ROUNDING = 5e-6  # of the relative gap, since the design will be rounded
 _TIE = 1e-6  # the weight of what only breaks ties
 _PIVOTS = 20  # at one node, for each variable
 # What a node may take over from the last: all, only the basis, or nothing. Each retry takes less.
@@ -146,7 +147,8 @@ class Brancher(NamedTuple):
 
     def cutoff(self, objective: Array) -> Array:
         """The objective that a design must be below, to be worth finding after that one."""
-        gain = jnp.maximum(self.gap / 2 * jnp.abs(objective + self.program.offset), ABSOLUTE_GAP)
+        share = max(self.gap / 2, self.gap - _FOR_ROUNDING)
+        gain = jnp.maximum(share * jnp.abs(objective + self.program.offset), ABSOLUTE_GAP)
         gain = jnp.maximum(gain, (1 - 1e-4) * self.program.step)
         return jnp.where(objective < jnp.inf, objective - gain, jnp.inf)
 

@@ -36,6 +36,7 @@ _SMOOTH = VIEWS | frozenset(
     """add concatenate cos div dot_general exp integer_pow jit mul neg reduce_prod reduce_sum sin
     square stack sub tanh""".split()
 )
+_MOST_DEEP = 100  # elements of kinks
 _LONG = 500  # operations
 
 
@@ -178,6 +179,11 @@ class Functions:
     @property
     def kinks(self) -> tuple[Kink, ...]:
         return self.objective.kinks + self.constraints.kinks
+
+    @property
+    def is_network(self) -> bool:
+        """Whether it has many kinks behind a layer of others, as a ReLU network has."""
+        return sum(kink.elements for kink in self.kinks if kink.is_deep) > _MOST_DEEP
 
     @property
     def switching(self) -> int:

@@ -44,7 +44,7 @@ class Instance:
     def of(cls, problem: Problem, args: PyTree, afresh: bool = False) -> "Instance":
         """Unless it is read `afresh`, its operations may have the source lines of an equal one."""
         leaves, tree = jax.tree.flatten(args)
-        leaves = list(map(_within_jax, leaves))
+        leaves = [_within_jax(_as_python(leaf)) for leaf in leaves]
         numbers = fresh_views(list(filter(is_number, leaves)))
         data = [*jax.tree.leaves(without_bounds(problem.variables)), *numbers]
         rounds = float_type() == np.float32
@@ -103,6 +103,17 @@ def _read_once(
         is_live = is_doubtful and read(problem, leaves, tree, numbers)[0] == structure
         before[:] = shelf()[:] = [None if is_live else found]  # tracing may have filled a cache
     return found
+
+
+def _as_python(leaf: Any) -> Any:
+    """A known scalar of the usual precision as a Python number, so that all share one program."""
+    is_known = isinstance(leaf, np.generic | np.ndarray) or (
+        isinstance(leaf, jax.Array) and not is_traced(leaf) and not leaf.committed
+    )
+    if not (is_known and leaf.shape == () and getattr(leaf.dtype, "kind", "") in ("f", "i")):
+        return leaf
+    usual = jax.dtypes.canonicalize_dtype(float if leaf.dtype.kind == "f" else int)
+    return leaf.item() if jax.dtypes.canonicalize_dtype(leaf.dtype) == usual else leaf
 
 
 def _within_jax(leaf: Any) -> Any:

@@ -48,6 +48,7 @@ class Traits:
     scalable: np.ndarray  # the constraints whose tolerance was left at its default
     ignores_kinks: bool = False  # whether it has some, but too many to follow
     mode: Mode = Mode.NONE  # for the Jacobian in the real variables
+    piece_mode: Mode = Mode.NONE  # and for that of a piece, which has a row for each kink too
 
 
 class Columns(NamedTuple):
@@ -116,7 +117,9 @@ class Model:
         )
         model = _with_kinks(model)._with_traits(batches=_batches(model))
         with jax.enable_x64(True):
-            return model._with_traits(mode=_jacobian_mode(model))
+            mode, switching = _jacobian_mode(model, 0), model.functions.switching
+            piece_mode = _jacobian_mode(model, switching) if switching else mode
+        return model._with_traits(mode=mode, piece_mode=piece_mode)
 
     def _with_traits(self, **found: Any) -> "Model":
         return dataclasses.replace(self, traits=dataclasses.replace(self.traits, **found))
@@ -306,14 +309,14 @@ def _batches(model: Model) -> bool:
     return can_trace(mapped, model)
 
 
-def _jacobian_mode(model: Model) -> Mode:
+def _jacobian_mode(model: Model, switching: int) -> Mode:
     def jacobian(mode: Mode, model: Model) -> Array:
         model = model.precise()
         position = model.space.low
         values = functools.partial(model.values, position)
         return mode.jacobian(values)(model.space.reals(position))
 
-    size = model.space.real_count
+    size, rows = model.space.real_count, model.layout.size + switching + 1
     if not size or model.functions.is_plain:
-        return by_cost(size, model.layout.size + 1)[0]
-    return best_mode(jacobian, size, model.layout.size + 1, model)
+        return by_cost(size, rows)[0]
+    return best_mode(jacobian, size, rows, model)

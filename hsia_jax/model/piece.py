@@ -82,3 +82,8 @@ class Piece(Model):
             old, chosen = jnp.split(chosen, [kink.elements])
             new.append(kink.switched(old, own, are_values))
         return dataclasses.replace(self, chosen=jnp.concatenate(new))
+
+
+def as_sqp_sees(model: Model) -> Model:
+    """A piece of a model that has kinks, and otherwise the model."""
+    return Piece.around(model) if model.functions.kinks else model

@@ -33,7 +33,7 @@ def solve_in_turn(
     keep: Callable[[T, Array, Solution, Array], tuple[T, Any]],
     state: T,
     span: tuple[Any, Any],
-    iterations: int,
+    iterations: Numeric,
     patience: tuple[Numeric, Numeric] = (jnp.inf, 0),
 ) -> T:
     """Solve `candidate(state, number)` for each number in the span, in one loop around SQP.

@@ -82,7 +82,7 @@ def _is_rigid(limits: Limits, reals: Reals, jacobian: Array) -> Array:
 
 def _has_exact_verdict(model: Model) -> bool:
     """Whether a design is evaluated a second time, with the arguments as they were given."""
-    return model.has_exact_arguments and model.layout.size > 0
+    return model.has_exact_arguments and model.layout.size > model.layout.switching
 
 
 def examine(model: Model, position: Array, reals: Reals, smooth: Model | None = None) -> Point:

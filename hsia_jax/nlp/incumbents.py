@@ -13,6 +13,9 @@ from ..xla.lanes import entry_of, finite, first_of
 from .feasibility import Solution
 
 _SAME_OBJECTIVE = 1e-5  # relative
+_WEAK = 0.05  # a relative gap
+# Shares of polish. After a proof, it only makes an infeasible design miss by less.
+_NEAR_A_PROOF, _AFTER_A_PROOF = 0.1, 1e-3
 _SAME_PLACE = 1e-4  # as a share of each real variable's range
 
 
@@ -28,6 +31,13 @@ class Proof(NamedTuple):
 
     bound: Array  # no design that meets the limits has a lower objective
     is_complete: Array  # whether the search ended by its own rule
+
+    def doubt(self, designs: Solution) -> Array:
+        """The share of polish that is worth making. It pays where the bound is weak."""
+        objective = feasible_objective(designs)
+        gap = (objective - self.bound) / jnp.abs(objective)
+        share = jnp.where(gap < _WEAK, jnp.maximum(gap / _WEAK, _NEAR_A_PROOF), 1)
+        return jnp.where(self.is_complete, _AFTER_A_PROOF, share)
 
 
 class Incumbents(NamedTuple):

@@ -95,7 +95,7 @@ def _mode(model: Model) -> Mode:
         and functions.objective.in_float64
     ):
         return Mode.NONE
-    return model.traits.mode
+    return model.traits.piece_mode if model.layout.switching else model.traits.mode
 
 
 def jacobian_cost(model: Model) -> int:

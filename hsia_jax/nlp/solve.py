@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from chex import Numeric
 from jax import Array
 
 from ..model.model import Model
@@ -25,13 +26,14 @@ from .qp import find_direction
 from .sqp import ITERATIONS, Goal, descend
 
 _PATIENCE = 2  # pieces in a row without a gain
+_APPROACH = 10  # iterations beyond one for each variable, after which SQP only zigzags in a network
 _RUNS = 8  # all the pieces together may take so many times the iterations of one
 _REACH = 0.1  # of the ranges: the step whose limits are taken for the active ones
 _BEHIND = 0.05  # relative; kinks are not followed for a design so far above the cutoff
 
 
 def solve_reals(
-    model: Model, position: Array, goal: Goal, iterations: int = ITERATIONS
+    model: Model, position: Array, goal: Goal, iterations: Numeric = ITERATIONS
 ) -> tuple[Solution, Array]:
     """Improve and judge a design, and count the evaluations."""
     reals, count = Reals.of(model, position), model.layout.size
@@ -42,7 +44,8 @@ def solve_reals(
     if not (reals.coarse and model.functions.has_thresholds):
         goal = goal._replace(believed_feasible=False)
     if model.functions.kinks and not isinstance(model, Piece) and goal.descend is not False:
-        best, taken = _through_pieces(Piece.around(model), position, goal, iterations)
+        model = Piece.around(model)
+        best, taken = _through_pieces(model, position, goal, iterations)
         best = without_switching(best, count)
     else:
 
@@ -98,10 +101,11 @@ class _Pieces(NamedTuple):
 
 
 def _through_pieces(
-    piece: Piece, position: Array, goal: Goal, iterations: int
+    piece: Piece, position: Array, goal: Goal, iterations: Numeric
 ) -> tuple[Solution, Array]:
     """The first turn is SQP on the model itself. They share a loop, so that it is compiled once."""
     reals, count = Reals.of(piece, position), piece.layout.size
+    approach = _APPROACH + len(reals.value) if piece.functions.is_network else iterations
 
     def take_turn(state: _Pieces) -> _Pieces:
         is_first, old = state.turn == 0, state.best
@@ -114,7 +118,7 @@ def _through_pieces(
             reals.at(old.position),
             count,
             own,
-            iterations,
+            jnp.where(is_first, jnp.minimum(iterations, approach), iterations),
             not piece.is_cheap,
         )
         new, multipliers = last.best, last.best.multipliers[:count]

@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from chex import Numeric
 from jax import Array
 
 from ..model.ranking import CONSTRAINTS, OBJECTIVE, excess
@@ -39,6 +40,9 @@ class Goal(NamedTuple):
     cutoff: Array | float = jnp.inf  # give up once the objective clearly cannot get below this
     believed_feasible: Array | bool = False  # by the swarm, in its own precision
     wanted: Array | bool = True  # if not, it is left unexamined, as infinitely infeasible
+
+
+AS_IT_STANDS = Goal(descend=False, restore=False)
 
 
 class Iterate(NamedTuple):
@@ -100,7 +104,7 @@ def next_iterate(
     goal: Goal,
     state: Iterate,
     new: Point,
-    iterations: int = ITERATIONS,
+    iterations: Numeric = ITERATIONS,
 ) -> Iterate:
     """Take in the model's values at `state.trial`, and choose the next trial."""
     trial = reals.at(state.trial)
@@ -118,7 +122,7 @@ def descend(
     reals: Reals,
     count: int,
     goal: Goal,
-    iterations: int,
+    iterations: Numeric,
     hoists: bool,
 ) -> Iterate:
     """Run SQP on a model of that many constraints, which `look` examines."""
@@ -219,7 +223,7 @@ def _review(limits: Limits, state: Iterate, new: Point, trial: Reals) -> Iterate
     )
 
 
-def _plan(limits: Limits, state: Iterate, reals: Reals, goal: Goal, iterations: int) -> Iterate:
+def _plan(limits: Limits, state: Iterate, reals: Reals, goal: Goal, iterations: Numeric) -> Iterate:
     """Choose the next trial, and decide whether to go on."""
     point = state.point
     count = len(state.penalties)
@@ -264,7 +268,7 @@ def _plan(limits: Limits, state: Iterate, reals: Reals, goal: Goal, iterations: 
     stuck = jnp.all(jnp.abs(trial - reals.value) <= grain)
     futile = hopeless | (~found.consistent & (goal.cutoff < jnp.inf))  # these count double
     strikes = jnp.where(converged | hopeless | ~found.consistent, state.strikes + 1 + futile, 0)
-    limit = jnp.where(goal.descend, min(most_iterations(len(trial)), iterations), 0)
+    limit = jnp.where(goal.descend, jnp.minimum(most_iterations(len(trial)), iterations), 0)
     strikes = jnp.where(~descending | stuck | (state.taken >= limit), _STRIKES, strikes)
     restored = state.restored + (~descending).astype(float)
     curable = (

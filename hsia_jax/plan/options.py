@@ -4,6 +4,7 @@ import dataclasses
 import math
 from typing import Any
 
+import numpy as np
 from jax.sharding import Mesh
 
 from ..execution.threads import threads_for
@@ -15,8 +16,10 @@ from ..swarm.method import Method
 from ..variables.base import named_variables
 from ..variables.numbering import Numbering, levels_of
 from ..variables.start import encode_start
+from ..xla.tracers import is_traced
 from .stages import MOST_SWARMS
 
+GAP = 1e-5
 _MOST_VARIABLES = 50_000
 _USUAL_STEPS = 400
 
@@ -36,6 +39,8 @@ class Options:
     numbering: Numbering | None = static()
     levels: tuple[int, ...] = static(default=())  # of each variable, if a linear form may be read
     alternatives: int | None = static(default=None)
+    effort: float = static(default=1.0)
+    gap: float = static(default=GAP)
 
     @classmethod
     def of(
@@ -47,6 +52,8 @@ class Options:
         start: PyTree = None,
         history: bool = False,
         mesh: Mesh | None = None,
+        effort: float = 1.0,
+        gap: float = GAP,
     ) -> "Options":
         check_problem(problem)
         if isinstance(problem.maximize, tuple | dict):
@@ -66,21 +73,47 @@ class Options:
         is_default = swarms is None and steps is None
         if is_default:
             _check_default_size(problem.variables)
+        start = encode_start(problem.variables, start)
+        steps = None if steps is None else check_size("steps", steps, least=0)
+        if steps == 0 and start is None:
+            raise ValueError("steps=0 only polishes a `start`. Give one, or pass steps=1 or more.")
+        if _check_amount("effort", effort) == 0:
+            raise ValueError("`effort` is 0. Pass more, or for no search at all steps=0.")
+        if effort != 1 and swarms and steps:
+            raise ValueError("`swarms` and `steps` fix the budget. Leave out one, or `effort`.")
         return cls(
             method,
-            encode_start(problem.variables, start),
+            start,
             None if swarms is None else check_size("swarms", swarms),
-            None if steps is None else check_size("steps", steps),
+            steps,
             check_flag("history", history),
             mesh,
             Numbering.of(problem.variables) if is_default and method.polish else None,
             levels_of(problem.variables, exactly=False) if is_default and method.polish else (),
+            effort=float(effort),
+            gap=_check_amount("gap", gap),
         )
+
+    @property
+    def departures(self) -> dict[str, float]:
+        """`effort` and `gap`, unless they have the defaults, which a checkpoint leaves out."""
+        defaults = {"effort": 1.0, "gap": GAP}
+        return {
+            name: getattr(self, name) for name, x in defaults.items() if getattr(self, name) != x
+        }
 
     def threads(self, instances: int = 1) -> int:
         """How many threads to share that many instances between."""
         moves = self.method.particles * (self.steps or _USUAL_STEPS)
         return threads_for(instances * (self.swarms or MOST_SWARMS), moves, self.mesh)
+
+
+def _check_amount(name: str, value: Any) -> float:
+    if is_traced(value) or np.ndim(value) or np.asarray(value).dtype.kind not in "iuf":
+        raise TypeError(f"`{name}` shapes the plan, so pass a plain number, not {value!r:.60}.")
+    if not 0 <= value < math.inf:
+        raise ValueError(f"`{name}` is {value}. Pass a finite number that is not negative.")
+    return float(value)
 
 
 def _check_default_size(variables: PyTree) -> None:

@@ -83,7 +83,7 @@ class Plan:
     """What `solve` does with a problem, as `explain` gives it. It prints as a table.
 
     Attributes:
-        search: "enumeration", "branch and bound" or "swarms".
+        search: "enumeration", "branch and bound" or "swarms"; or with `steps=0`, "polish".
         reason: why that search was chosen.
     """
 
@@ -94,6 +94,7 @@ class Plan:
     assignments: Assignments | None = None  # after those, for the best design of all
     history: bool = False
     mesh: Mesh | None = None
+    effort: float = 1.0  # by which its swarms were scaled
 
     @property
     def search(self) -> str:
@@ -118,11 +119,21 @@ class Plan:
         algorithm = dataclasses.replace(algorithm, jobs=share_of(algorithm.jobs, parts))
         return dataclasses.replace(self, algorithm=algorithm)
 
-    def __repr__(self) -> str:
+    def polish_work(self, round_: Round) -> float:
+        """Of all the jobs, after that round."""
+        return self.algorithm.jobs * round_.polish * sum(stage.work for stage in self.stages)
+
+    @property
+    def work(self) -> dict[str, float]:
+        """The most that is counted for each part, in all the rounds."""
         jobs, polish = self.algorithm.jobs, sum(round_.polish for round_ in self.rounds)
         parts = {f"search: {self.algorithm}": jobs * self.algorithm.work}
         parts |= {f"polish: {stage}": jobs * polish * stage.work for stage in self.stages}
         if self.assignments:
             parts[f"polish: {self.assignments}"] = len(self.rounds) * self.assignments.work
-        rows = [(name, f"{work / sum(parts.values()):.0%}") for name, work in parts.items()]
+        return parts
+
+    def __repr__(self) -> str:
+        total = sum(self.work.values()) or 1
+        rows = [(name, f"{work / total:.0%}") for name, work in self.work.items()]
         return f"{table(['plan', 'work'], rows)}\n\n{textwrap.fill(self.reason, 88)}"

@@ -1,6 +1,7 @@
 """The one place that chooses a search and its stages. It sees a model's structure, not its data."""
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -11,9 +12,10 @@ from ..enumeration.scan import SHORTLIST, Enumeration
 from ..execution.memory import Footprint, TooLargeError
 from ..execution.rounds import Round
 from ..local.flips import Flips
-from ..local.sqp import Examination, Sqp
+from ..local.sqp import Examination, Sqp, Verdict
+from ..local.starts import Starts
 from ..local.walks import Walk
-from ..milp.search import STEPS, BranchAndBound
+from ..milp.search import BranchAndBound
 from ..model.linear.form import FormShape, shape_of
 from ..model.linear.program import NotLinearError
 from ..model.model import Model
@@ -26,7 +28,7 @@ from ..variables.sampling import FRESH_STARTS
 from ..variables.space import Space
 from .options import Options
 from .plan import Plan, Stage
-from .rounds import USUAL_PARTICLES, FullSearch
+from .rounds import USUAL_PARTICLES, FullSearch, with_effort
 from .stages import (
     DIVE_EQUALITIES,
     polish_stages,
@@ -41,6 +43,7 @@ from .work import (
     BRIEF_SCAN_WORK,
     MOST_ESTIMATES,
     NEIGHBOUR_ITERATIONS,
+    NETWORK_EFFORT,
     SUBPROBLEM_WORK,
     WINDOW_ESTIMATES,
     branching_work,
@@ -63,8 +66,9 @@ _WIDTHS = (
 _LEAST_DEPTH, _MOST_DEPTH = 128, 512  # of the stack of branch and bound
 _FEWEST_CUTS, _MOST_CUTS = 6, 32
 _BRANCHING_BUDGET = ("work", "capacity", "cuts")
-GAP = 1e-5
+_BRANCHING_STEPS = 100  # in a round, at least
 _MOST_STEPS = 2**31 - 1  # they are numbered in int32
+_MOST_EFFORT = 10_000
 _SQP_ITERATIONS = 2000  # that an enumeration of assignments must be able to afford
 _SUBPROBLEM_SHARE, _SUBPROBLEM_STEPS = 1 / 8, 12  # of a full search, at most; and the least steps
 
@@ -73,16 +77,21 @@ def make_plan(model: Model, options: Options, in_rounds: bool = True) -> Plan:
     """The plan of a solve. Unless it may go `in_rounds`, it is one full search by swarms."""
     if (options.steps or 0) > _MOST_STEPS:
         raise TooLargeError(f"`steps` is {options.steps:,}. Pass at most {_MOST_STEPS:,}.")
+    if options.effort > _MOST_EFFORT:
+        raise TooLargeError(f"`effort` is {options.effort:g}. Pass at most {_MOST_EFFORT:,}.")
     full, numbering = _full_search(model, options.method), options.numbering
+    if options.steps == 0:
+        return _polish_only(model, options, full.stages)
     if options.swarms or options.steps or not (in_rounds and options.method.polish):
         reason = "`swarms` or `steps` was given, which asks for swarms with a fixed budget."
         if not (options.swarms or options.steps):
             reason = "The method has no polish, which asks for one full search by swarms."
         rounds = full.single_round(options.steps or full.steps)
-        return _swarms(full, options, options.swarms or full.swarms, rounds, reason)
+        budget = with_effort(options, options.swarms or full.swarms, rounds)
+        return _swarms(full, options, *budget, reason)
     designs = numbering.size if numbering and not numbering.continuous else math.inf
     scan = designs * scan_work(model)
-    is_small = scan <= full.swarms * full.work
+    is_small = scan <= min(options.effort, 1) * full.swarms * full.work
     if not (is_small and (scan <= BRIEF_SCAN_WORK or options.alternatives)):
         try:
             return _branch_and_bound(model, options, shape_of(model, options.levels))
@@ -96,11 +105,13 @@ def make_plan(model: Model, options: Options, in_rounds: bool = True) -> Plan:
     if model.space.real_count:
         reason = f"{obstacle} It has real variables, so its designs cannot all be evaluated."
     grid = _assignment_grid(full, numbering) if numbering else None
+    effort = options.effort * (NETWORK_EFFORT if model.functions.is_network else 1)
+    scaled = functools.partial(with_effort, dataclasses.replace(options, effort=effort))
     if grid is None:
-        return _swarms(full, options, *full.rounds(), reason)
+        return _swarms(full, options, *scaled(*full.rounds()), reason)
     has_flips = any(isinstance(stage, Flips) for stage in full.stages)
     budget = _for_reals(full).rounds() if has_flips else full.rounds_for_assignments()
-    return _swarms(full, options, *budget, reason, grid)
+    return _swarms(full, options, *scaled(*budget), reason, grid)
 
 
 def subproblem_plan(model: Model, options: Options) -> Plan:
@@ -108,13 +119,20 @@ def subproblem_plan(model: Model, options: Options) -> Plan:
 
     By default it dives only where that is the way to meet equalities.
     """
+    if options.steps == 0:
+        raise ValueError("`pareto` has to search. Pass steps=1 or more.")
     may_dive = bool(options.steps) or model.layout.is_equality.sum() >= DIVE_EQUALITIES
     full = _full_search(model, options.method, may_dive)
     share = min(_SUBPROBLEM_SHARE, SUBPROBLEM_WORK / full.work)
     swarms = options.swarms or (2 if 2 * share * full.work <= SUBPROBLEM_WORK else 1)
     rounds = (Round(0, max(math.ceil(share * full.steps), _SUBPROBLEM_STEPS), share),)
     rounds = full.single_round(options.steps) if options.steps else rounds
-    return _swarms(full, options, swarms, rounds, "It is one of many subproblems.")
+    return _swarms(full, options, *with_effort(options, swarms, rounds), "It is a subproblem.")
+
+
+def evaluation_plan(model: Model, options: Options) -> Plan:
+    """The plan that only judges the start."""
+    return _polish_only(model, options, (Verdict(),))
 
 
 def host_plan(space: Space, method: Method, steps: int, has_reals: bool) -> Plan:
@@ -133,9 +151,10 @@ def budget_of(plan: Plan) -> dict[str, Any]:
         return budget | {"across": search.grid.across}
     if isinstance(search, BranchAndBound):
         return budget | {name: getattr(search, name) for name in _BRANCHING_BUDGET}
-    assert isinstance(search, Swarms)
+    if not isinstance(search, Swarms):
+        return budget
     return budget | {
-        "rounds": plan.rounds if len(plan.rounds) > 1 else (),
+        "rounds": plan.rounds if len(plan.rounds) > 1 or plan.effort != 1 else (),
         "max_tries": search.tries,
         "assignments": plan.assignments and plan.assignments.grid.radices,
     }
@@ -144,6 +163,8 @@ def budget_of(plan: Plan) -> dict[str, Any]:
 def plan_with(model: Model, options: Options, budget: dict[str, Any]) -> Plan:
     """The plan that has that `budget_of`, or a budget from format versions 1 to 3."""
     numbering: Any = options.numbering
+    if options.steps == 0:
+        return make_plan(model, options)
     if lanes := budget.get("scan_lanes"):
         return _enumeration(model, options, Grid.of(numbering.radices, lanes))
     if budget.get("search") == Enumeration.name:
@@ -178,6 +199,13 @@ def _for_reals(full: FullSearch) -> FullSearch:
     )
 
 
+def _polish_only(model: Model, options: Options, stages: tuple[Stage, ...]) -> Plan:
+    search = Starts(max(options.swarms or 1, len(options.start)), (Round(0, 0, options.effort),))
+    footprint = Footprint.of(model, USUAL_PARTICLES, 1)
+    reason = "steps=0 asks for the starts to be polished, with no search."
+    return Plan(search, reason, footprint, stages, history=options.history, mesh=options.mesh)
+
+
 def _enumeration(model: Model, options: Options, grid: Grid) -> Plan:
     search = Enumeration(grid, grid.size * scan_work(model), options.alternatives)
     designs = max(options.alternatives or 0, SHORTLIST)
@@ -192,13 +220,14 @@ def _branch_and_bound(model: Model, options: Options, shape: FormShape, **stored
     cuts = int(np.clip(shape.integers, _FEWEST_CUTS, _MOST_CUTS)) * bool(shape.integers)
     capacity = int(np.clip(2 * decisions, _LEAST_DEPTH, _MOST_DEPTH))
     costs = branching_work(columns, rows + cuts)
-    search = BranchAndBound(shape, BRANCHING_WORK, GAP, costs, capacity, cuts)
+    work, steps = options.effort * BRANCHING_WORK, int(max(options.effort, 1) * _BRANCHING_STEPS)
+    search = BranchAndBound(shape, work, options.gap, costs, capacity, cuts, steps)
     search = dataclasses.replace(search, **stored)
     state = 16 * columns * (rows + search.cuts) + search.capacity * 32 * decisions
-    footprint = Footprint.of(model, USUAL_PARTICLES, 1, 2 * STEPS * options.history)
+    footprint = Footprint.of(model, USUAL_PARTICLES, 1, 2 * steps * options.history)
     footprint = footprint._replace(state=state, working=footprint.working + 4 * state, cpu_block=1)
     reason = "The model is linear, or linear in pieces, so its optimum can be proven."
-    stages = stages_after_branching(model)
+    stages = stages_after_branching(model, options.effort)
     return Plan(search, reason, footprint, stages, history=options.history, mesh=options.mesh)
 
 
@@ -226,7 +255,16 @@ def _swarms(
     )
     footprint = Footprint.of(model, method.particles, 1, steps * options.history, search.work)
     assignments = _assignments(model, options, grid, swarms) if grid else None
-    return Plan(search, reason, footprint, stages, assignments, options.history, options.mesh)
+    return Plan(
+        search,
+        reason,
+        footprint,
+        stages,
+        assignments,
+        options.history,
+        options.mesh,
+        options.effort,
+    )
 
 
 def _assignment_grid(full: FullSearch, numbering: Numbering) -> Grid | None:

@@ -12,6 +12,7 @@ from ..local.dives.dive import Dives
 from ..model.model import Model
 from ..nlp.jacobian import has_local_steps
 from ..swarm.method import Method
+from .options import Options
 from .plan import Stage
 from .stages import FEW_SWARMS, FEWEST_SWARMS, MOST_SWARMS
 from .work import (
@@ -29,6 +30,7 @@ USUAL_PARTICLES = 32
 _USEFUL_STEPS, _LEAST_STEPS = 100, 10
 _TRIES = 4
 _SWARMS_IN_A_ROUND = 12
+_AGREEING = 2  # swarms, at least
 # For each round: its share of a full search, and the share of the swarms that must then agree.
 _Schedule = tuple[tuple[float, float], ...]
 _MIXED_ROUNDS: _Schedule = ((1 / 10, 1), (1 / 4, 1 / 2), (1, 1 / 3), (3, 0))
@@ -127,6 +129,20 @@ class FullSearch:
         return swarms, _rounds(swarms, rows)
 
 
+def with_effort(
+    options: Options, swarms: int, rounds: tuple[Round, ...]
+) -> tuple[int, tuple[Round, ...]]:
+    """A budget times the `effort`, of which the swarms and their length take about equal parts."""
+    effort = options.effort
+    if effort == 1:
+        return swarms, rounds
+    factor = effort if options.steps else _power_of_two(math.sqrt(effort))
+    count = options.swarms or max(round(factor * swarms), min(swarms, _AGREEING))
+    each = 1 if options.steps else effort * swarms / count
+    rows = [(each * x.steps, each * x.polish, x.quorum / swarms) for x in rounds]
+    return count, _rounds(count, rows)
+
+
 def _repairs(model: Model, method: Method, most_work: float) -> bool:
     """Whether moves are repaired: by default, onto equalities where that is affordable."""
     if not (model.layout.size and has_local_steps(model)):
@@ -154,6 +170,8 @@ def _rounds(swarms: int, rows: Sequence[tuple[float, float, float]]) -> tuple[Ro
     lengths = [math.ceil(steps) for steps, _, _ in rows]
     firsts = itertools.accumulate(lengths, initial=0)
     return tuple(
-        Round(first, length, polish, math.ceil(agreement * swarms))
+        Round(
+            first, length, polish, max(math.ceil(agreement * swarms), _AGREEING * (agreement > 0))
+        )
         for first, length, (_, polish, agreement) in zip(firsts, lengths, rows, strict=False)
     )

@@ -16,11 +16,11 @@ from ..local.dives.relaxation import Relaxation, derivatives
 from ..local.flips import Flips, binding
 from ..local.multistart import Multistart
 from ..local.neighbours import lanes_for
-from ..local.sqp import Examination, Restoration, Sqp
+from ..local.sqp import LEAST_ITERATIONS, Examination, Restoration, Sqp
 from ..local.walks import Walk, WalkWithSqp
 from ..model.model import Model
 from ..model.piece import Piece
-from ..nlp.feasibility import Solution, examination_cost
+from ..nlp.feasibility import Solution
 from ..nlp.jacobian import has_local_steps
 from ..nlp.sqp import most_iterations
 from ..variables.space import Space
@@ -32,6 +32,7 @@ from .work import (
     NEIGHBOUR_ITERATIONS,
     POLISH_WORK,
     dive_work,
+    evaluation_work,
     iteration_work,
     neighbour_work,
     polish_work,
@@ -46,7 +47,7 @@ _LEAST_REFRESHES = 50  # that a dive must be able to afford
 _PIVOTS = 10  # in a typical iteration of a dive
 _LEAST_NODE_ITERATIONS, _ITERATIONS_IN_A_DIVE = 200, 40  # in all dives, and typically in one
 _LEAST_DIVES, _MOST_HOPS = 12, 300  # without a better design
-_LEAST_SQP_ITERATIONS = 8
+_ONE_RUN = 8 * _MOST_WORK  # times its share, this caps even what a short search always does
 _FLIPS = 4  # moves without a gain, for each branch of an either-or limit
 _RESTARTS, _RESTART_WORK = 8, _MOST_WORK / 16
 _STARTS, _LEAST_STARTS = 200, 8  # of a multistart: without a gain, and that its work must afford
@@ -79,7 +80,7 @@ def polish_stages(model: Model, may_dive: bool = True) -> tuple[Stage, ...]:
     return tuple(filter(None, [dives, flips, *stages]))
 
 
-def stages_after_branching(model: Model) -> tuple[Stage, ...]:
+def stages_after_branching(model: Model, effort: float) -> tuple[Stage, ...]:
     """The verdict, after a local search for a design that is not proven to be the best.
 
     Real variables need that only if kinks give them several basins.
@@ -87,15 +88,16 @@ def stages_after_branching(model: Model) -> tuple[Stage, ...]:
     verdict = Restoration(descends=bool((model.space.unbounded | model.space.logarithmic).any()))
     has_basins = any(kink.is_either_or or kink.is_deep for kink in model.functions.kinks)
     stage: Stage
+    most = effort * MULTISTART_WORK
     if not model.space.real_count:
-        stage, each = _walk(model, MULTISTART_WORK / _LEAST_STARTS), neighbour_work(model)
+        stage, each = _walk(model, most / _LEAST_STARTS), neighbour_work(model)
     elif (sqp := sqp_stage(model)) and has_basins:
         stage = flips_stage(model, sqp) or dataclasses.replace(sqp, restarts=0)
-        each = iteration_work(model) / examination_cost(model)
+        each = evaluation_work(model)
     else:
         return (verdict,)
-    work = min(MULTISTART_WORK, _STARTS * stage.work)
-    return Multistart(stage, _STARTS, MULTISTART_WORK / each, work), verdict
+    starts = effort * _STARTS
+    return Multistart(stage, starts, most / each, min(most, starts * stage.work)), verdict
 
 
 def reals_need_dives(model: Model) -> bool:
@@ -109,9 +111,10 @@ def sqp_stage(model: Model, beside_dives: bool = False) -> Sqp | None:
     if not (iteration := iteration_work(model)):
         return None
     size, affordable = model.space.real_count, _MOST_WORK / (8 if beside_dives else 1) / iteration
-    iterations = int(np.clip(affordable, _LEAST_SQP_ITERATIONS, most_iterations(size)))
+    iterations = int(np.clip(affordable, LEAST_ITERATIONS, most_iterations(size)))
     restarts = min(_RESTARTS, _RESTART_WORK / (iteration * iterations))
-    return Sqp(iterations, restarts, iteration * min(iterations, 10 if beside_dives else 20 + size))
+    work = iteration * min(iterations, 10 if beside_dives else 20 + size)
+    return Sqp(iterations, restarts, work, _ONE_RUN / iteration)
 
 
 def flips_stage(model: Model, sqp: Sqp | None) -> Flips | None:
@@ -119,8 +122,8 @@ def flips_stage(model: Model, sqp: Sqp | None) -> Flips | None:
         return None
     iteration = iteration_work(model)
     work = min(3 * patience * NEIGHBOUR_ITERATIONS * iteration, _MOST_WORK / 2)
-    evaluations = min(2 * work, _MOST_WORK / 2) / iteration * examination_cost(model)
-    return Flips(patience, evaluations, sqp.iterations, work)
+    evaluations = min(2 * work, _MOST_WORK / 2) / evaluation_work(model)
+    return Flips(patience, evaluations, sqp, work)
 
 
 def walk_sizes(space: Space, solves_reals: bool) -> tuple[int, int]:
@@ -146,7 +149,7 @@ def _walk_with_sqp(model: Model, sqp: Sqp, most: float) -> WalkWithSqp:
     neighbours, patience = walk_sizes(model.space, solves_reals=True)
     iteration = iteration_work(model)
     work = min(NEIGHBOUR_ITERATIONS * iteration * neighbours * (2 + patience), most)
-    evaluations = min(8 * work, most) / iteration * examination_cost(model)
+    evaluations = min(8 * work, most) / evaluation_work(model)
     sqp = dataclasses.replace(sqp, restarts=sqp.restarts / 4)  # its neighbours are starts too
     return WalkWithSqp(neighbours, patience, evaluations, work + sqp.work, sqp=sqp)
 
@@ -173,9 +176,8 @@ def _dives(model: Model) -> Dives | None:
     if work > polish_work(model) / MOST_SWARMS:  # then a few swarms share it all
         work = max(work, polish_work(model) / FEW_SWARMS)
     work = min(work, _ITERATIONS_IN_A_DIVE * (patience or hops) * typical, _MOST_WORK)
-    return Dives(
-        relaxes, patience, hops, work, _LEAST_REFRESHES * (refresh + _PIVOTS * pivot), costs
-    )
+    least = _LEAST_REFRESHES * (refresh + _PIVOTS * pivot)
+    return Dives(relaxes, patience, hops, work, least, _ONE_RUN, costs)
 
 
 def _may_relax(model: Model) -> bool:

@@ -8,6 +8,8 @@ sizes, and docs/method.md has its table.
 
 from ..enumeration.estimates import STEPS, SWEEPS
 from ..model.model import Model
+from ..model.piece import as_sqp_sees
+from ..nlp.feasibility import examination_cost
 from ..nlp.jacobian import has_local_steps, jacobian_cost
 from ..nlp.qp import DENSE_LIMIT
 
@@ -18,6 +20,7 @@ FULL_SIZE = 40
 BRANCHING_WORK = 4e9  # on a round of branch and bound
 MULTISTART_WORK = 3e9  # on local search after that, if it ends without a proof
 BRIEF_SCAN_WORK = 1e7  # on enumerating a linear model, for which branch and bound is often quicker
+NETWORK_EFFORT = 0.2  # of all that, for a ReLU network, on whose many basins swarms seldom agree
 MOST_REPAIR, MOST_REPAIR_WITH_DIVES = 1e6, 1.5e4  # on repairing one move
 POOL_WORK = 2e7  # on the pairs of moves from one of the `alternatives`
 SUBPROBLEM_WORK = 3e5  # on one subproblem of a Pareto front
@@ -74,9 +77,9 @@ def estimate_work(model: Model) -> float:
     return STEPS * (evaluations + ascent)
 
 
-def _linearisation_work(model: Model, active: float, switching: int = 0) -> float:
+def _linearisation_work(model: Model, active: float) -> float:
     """A Jacobian in the real variables, and a projection onto that many limits."""
-    size, count = model.space.real_count, model.layout.size + switching
+    size, count = model.space.real_count, model.layout.size
     rows = count + 3 * size if size <= DENSE_LIMIT else 3 * count
     jacobian = _SWEEP_OPERATION * model.functions.cost * jacobian_cost(model)
     return _ITERATION + jacobian + active * (_PIVOT + _PIVOT_ENTRY * rows * size)
@@ -95,10 +98,13 @@ def iteration_work(model: Model) -> float:
         return 0
     size = model.space.real_count
     active_bounds = size / 2 if size <= DENSE_LIMIT else 0
-    switching = model.functions.switching
-    return _linearisation_work(
-        model, min(size, model.layout.size + switching + active_bounds), switching
-    )
+    model = as_sqp_sees(model)
+    return _linearisation_work(model, min(size, model.layout.size + active_bounds))
+
+
+def evaluation_work(model: Model) -> float:
+    """For each evaluation that SQP is charged."""
+    return iteration_work(model) / examination_cost(as_sqp_sees(model))
 
 
 def neighbour_work(model: Model) -> float:

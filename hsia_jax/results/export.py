@@ -11,7 +11,16 @@ import numpy as np
 from ..pytree import PyTree
 from .fields import RUNAWAY, DesignFields, ResultFields
 from .labels import decimal, output_columns
-from .status import CERTAIN, NONE_FEASIBLE, SPARE, TOO_LARGE, USE_FLOAT64, Status
+from .status import (
+    CERTAIN,
+    EVALUATED,
+    EVALUATION,
+    NONE_FEASIBLE,
+    SPARE,
+    TOO_LARGE,
+    USE_FLOAT64,
+    Status,
+)
 
 _MOST_NAMES = 8
 
@@ -36,9 +45,9 @@ def abridged(items: Sequence[Any], most: int, gap: Any) -> list[Any]:
 def advice(result: ResultFields) -> str:
     """The call that searches harder, if a default search used all its work and did not settle."""
     labels, stopped_early = result._labels, int(result.status) >= Status.TARGET_REACHED
-    if not labels.harder or result._agreeing is None or stopped_early:
+    if not labels.quorum or result._agreeing is None or stopped_early:
         return ""
-    call = "solve(problem, key, args, swarms={}, steps={})".format(*labels.harder)
+    call = f"solve(problem, key, args, effort={10 * labels.effort:g})"
     return f"To search harder, call {call}." * bool(result._agreeing < labels.quorum)
 
 
@@ -52,7 +61,9 @@ def message(result: ResultFields) -> str:
     label, names = "Broken", broken_names(result)
     is_certain = result.exhaustive and (result.gap == 0 or is_refuted(result))
     words = CERTAIN.get(status, status.message) if is_certain else status.message
-    if status is Status.INFEASIBLE and is_refuted(result) and not result.exhaustive:
+    if result._labels.search == EVALUATION:
+        words = EVALUATED.get(status, words)
+    elif status is Status.INFEASIBLE and is_refuted(result) and not result.exhaustive:
         words = NONE_FEASIBLE
     elif status is Status.INFEASIBLE and result._labels.are_alternatives and not names:
         return SPARE

@@ -32,7 +32,7 @@ class Labels:
     maximize: bool
     search: str = "swarms"
     quorum: int = 0  # swarms that must agree for a default search to end before its work does
-    harder: tuple[int, int] | None = None  # the `swarms` and `steps` to advise if they do not
+    effort: float = 1.0  # of that search
     is_too_large: bool = False  # for its real variables to be polished
     are_alternatives: bool = False  # whether the first axis holds those of one instance
 

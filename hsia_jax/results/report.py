@@ -15,7 +15,7 @@ from .export import abridged
 from .fields import RUNAWAY, DesignFields, ResultFields
 from .labels import decimal, output_columns
 from .margins import Margin, margins, tightest_first
-from .status import Status
+from .status import EVALUATION, Status
 
 _SIDES = {-1: "lower", 1: "upper"}
 _MOST_ROWS = 40
@@ -105,7 +105,9 @@ def _agreement(result: ResultFields, swarms: int) -> str:
 def _distance(result: ResultFields) -> str:
     bound, gap = _cell(np.asarray(result.bound)), f"{100 * float(result.gap):.2g}%"
     ending = "settled" if result.settled else "stopped before it settled"
-    return f"The search {ending}. No design is better than the bound {bound}, so the gap is {gap}."
+    words = f"The search {ending}. No design is better than the bound {bound}, so the gap is {gap}."
+    is_spent = result.status == Status.SUCCESS.value and not result.settled
+    return words + " A larger `effort` may close it." * bool(is_spent)
 
 
 def on_bounds(designs: DesignFields, sides: Any) -> str:
@@ -161,6 +163,9 @@ def single_report(result: ResultFields, swarms: int) -> str:
         f"{_cell(np.asarray(result.objective))} after {int(result.evaluations):,} evaluations, "
         f"by {labels.search}"
     )
+    if labels.search == EVALUATION:
+        name = "feasible" if result.feasible else status.name.lower()
+        heading = f"{name}: objective {_cell(np.asarray(result.objective))}, as given"
     if status is not Status.SUCCESS or result.exhaustive or labels.is_too_large:
         heading += "\n" + _filled(export.message(result))
     if is_answer and result._agreeing is not None:

@@ -75,3 +75,12 @@ CERTAIN = {
         "constraints least. To see which limits must give, call `conflicts`."
     ),
 }
+
+# And where one design was given, so that this stands for the search.
+EVALUATION = "evaluation"
+EVALUATED = {
+    Status.SUCCESS: "The design is feasible.",
+    Status.INFEASIBLE: "The design is not feasible.",
+    Status.ROUNDING: "The design misses its limits by no more than rounding.",
+    Status.UNDEFINED: "The objective or a constraint is NaN or infinite at this design.",
+}

@@ -1,5 +1,6 @@
 """A search that the host takes forward a few steps at a time, through its rounds."""
 
+import math
 import time
 from typing import Any
 
@@ -18,7 +19,10 @@ from ..xla.float64 import unstowed
 from ..xla.reuse.programs import BoundedJit
 from .progress import Progress
 
-_CHUNK_SECONDS = 0.2  # how long Ctrl-C and the time limit may have to wait, outside polish
+_CHUNK_SECONDS = 0.1  # how long Ctrl-C and the time limit may have to wait, outside polish
+_SLOWEST = 8e-9  # seconds for a unit of counted work: a slow machine, and a polish that runs long
+_LEAST_SHARE = 1e-4  # of a polish
+_CAUTION = 1.5  # a longer polish is expected to take so many times its proportion
 
 
 class ChunkedSearch:
@@ -28,6 +32,8 @@ class ChunkedSearch:
         self.task = task
         self.pause = pause
         self.finished = False
+        self.deadline = math.inf  # for polish, on the clock of `time.monotonic`
+        self.is_cut_short = False  # whether a round's polish was, so that the search cannot go on
         self._threads = threads
         self._began = began
         self._chunk = 1
@@ -64,12 +70,34 @@ class ChunkedSearch:
 
     def polish(self) -> None:
         """End the round, and with it the search if the swarms agree."""
-        found, settled = conclude(self.task, self.pause)
-        self.finished, self._polished = bool(settled), found
+        self._polished, settled, share = self._concluded()
+        self.is_cut_short = share < 1
+        self.finished = bool(settled) and not self.is_cut_short
+
+    def _concluded(self) -> tuple[Found, Array, float]:
+        """`conclude`, with the share of its work that fits before the deadline, and that share.
+
+        If all of it may not fit, a brief polish is timed, and then longer ones while they fit.
+        """
+        task, pause = self.task, self.pause
+        longest = _SLOWEST * task.plan.polish_work(task.plan.rounds[int(pause.round)])
+        left = self.deadline - time.monotonic()
+        if longest <= max(left, _CHUNK_SECONDS / 2):
+            return *conclude(task, pause, 1.0), 1.0
+        program = conclude.compiled_for(task, pause, 1.0)
+        share = max((self.deadline - time.monotonic()) / 2 / longest, _LEAST_SHARE)
+        while True:
+            tick = time.monotonic()
+            found, settled = jax.block_until_ready(program(task, pause, share))
+            now = time.monotonic()
+            longer = min(share * (self.deadline - now) / (_CAUTION * (now - tick + 1e-6)), 1)
+            if share == 1 or longer < min(2 * share, 1):
+                return found, settled, share
+            share = float(longer)
 
     def result(self) -> Result:
         if self._judged[0] is not self.pause:
-            found = self._polished or conclude(self.task, self.pause)[0]
+            found = self._polished or self._concluded()[0]
             self._judged = self.pause, jax.block_until_ready(finish_with(self.task, found))
         return self._judged[1]
 

@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 from ..checkpoints.identity import describe_search, versions
 from ..model.instance import Instance
 from ..model.problem import Problem
-from ..plan.options import Options
+from ..plan.options import GAP, Options
 from ..plan.planner import budget_of
 from ..pytree import PyTree, check_size
 from ..results.export import beside
@@ -21,7 +21,7 @@ from ..results.report import table
 from ..results.result import Result
 from ..solver.solve import prepare, search_and_finish
 from ..swarm.method import Method
-from ..variables.random import check_key
+from ..variables.random import check_key, key_words
 from ..xla.platforms import default_device
 from ..xla.reuse.programs import BoundedJit
 
@@ -99,16 +99,20 @@ def experiment(
     steps: int | None = None,
     start: PyTree = None,
     mesh: Mesh | None = None,
+    effort: float = 1.0,
+    gap: float = GAP,
 ) -> Experiment:
     """Solve with each of `jax.random.split(key, runs)`, as one batch.
 
     A run succeeds if it is feasible, and worse than `target` by at most `atol + rtol * |target|`.
     The search never sees the target. The other options are those of `solve`.
     """
-    options = Options.of(problem, method, swarms, steps, start, target is not None, mesh)
+    options = Options.of(
+        problem, method, swarms, steps, start, target is not None, mesh, effort, gap
+    )
     keys = jax.random.split(check_key(key), check_size("runs", runs))
     results = jax.vmap(lambda key: search_and_finish(problem, key, args, options))(keys)
-    plan = prepare.eval_shape(Instance.of(problem, args), key, options).plan
+    plan = prepare.eval_shape(Instance.of(problem, args), key_words(key), options).plan
     record = describe_search(problem, key, args, dataclasses.replace(options, history=False))
     budget = budget_of(plan)
     record["settings"] |= {name: budget[name] for name in budget.keys() & record["settings"].keys()}

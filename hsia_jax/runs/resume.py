@@ -17,7 +17,12 @@ from ..solver.driver import Pause, Task, begin
 from ..xla.reuse.programs import BoundedJit
 from .progress import Stop
 
-_STATE_NAMES = {"enumeration": "scan", "branch and bound": "branching", "swarms": "swarm"}
+_STATE_NAMES = {
+    "enumeration": "scan",
+    "branch and bound": "branching",
+    "swarms": "swarm",
+    "polish": "starts",
+}
 # A wide range is also sampled within these reaches of zero, since far out one term hides the rest.
 _REACHES = {"sample": np.inf, "sample_1": 1.0, "sample_2": 1e2, "sample_4": 1e4, "sample_7": 1e7}
 

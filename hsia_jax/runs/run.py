@@ -15,18 +15,20 @@ from jax.sharding import Mesh
 from ..checkpoints.identity import describe_search
 from ..model.problem import Problem
 from ..model.rounding import checked_instance
-from ..plan.options import Options
+from ..plan.options import GAP, Options
 from ..pytree import PyTree, check_size
 from ..results.result import Result
 from ..results.status import Status
 from ..solver.driver import begin
 from ..solver.solve import prepare
 from ..swarm.method import Method
-from ..variables.random import check_key
+from ..variables.random import check_key, key_words
 from ..xla.tracers import is_traced
 from .chunks import ChunkedSearch
 from .progress import CHECK_EVERY, Bar, Progress, Stop
 from .resume import RunCheckpoint
+
+_GRACE, _AFTER_CTRL_C = 0.15, 1.0  # seconds for polish: beyond a short time limit, and after Ctrl-C
 
 
 def run(
@@ -40,6 +42,8 @@ def run(
     start: PyTree = None,
     history: bool = False,
     mesh: Mesh | None = None,
+    effort: float = 1.0,
+    gap: float = GAP,
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_every: int = 100,
     progress: bool | None = None,
@@ -59,11 +63,11 @@ def run(
         target: stop at a feasible objective this good.
         stagnation: stop after this many steps without a better design. It does not stop a
             search that evaluates every design.
-        time_limit: stop after this many seconds, compilation included.
+        time_limit: stop after about this many seconds, compilation and polish included.
         callback: called with a `Progress` every ten steps. Return True to stop.
     """
     began = time.monotonic()
-    options = Options.of(problem, method, swarms, steps, start, history, mesh)
+    options = Options.of(problem, method, swarms, steps, start, history, mesh, effort, gap)
     if is_traced((problem, check_key(key), args, options)):
         raise TypeError("`run` is driven from Python. Under jit, vmap or grad, use `solve`.")
     if mesh is not None and mesh.is_multi_process:
@@ -73,7 +77,7 @@ def run(
     instance = checked_instance(problem, args)
 
     with Bar(progress) as bar:
-        task, file = prepare(instance, key, options), None
+        task, file = prepare(instance, key_words(key), options), None
         if checkpoint is not None:
             identity = describe_search(problem, key, args, options)
             file = RunCheckpoint(checkpoint, identity, task.model)
@@ -90,11 +94,16 @@ def run(
         try:
             if stored is None:
                 save()
+            elif search.awaits_polish:  # in full, so that the same call again always gets further
+                with bar.polishing():
+                    search.polish()
+            if time_limit is not None:
+                search.deadline = began + time_limit + max(time_limit / 4, _GRACE)
             reason = _drive(search, stop, bar, save, every if file else math.inf)
             result = search.result()
         except KeyboardInterrupt:
             save()
-            reason = Status.INTERRUPTED
+            reason, search.deadline = Status.INTERRUPTED, time.monotonic() + _AFTER_CTRL_C
             result = search.result()
     if reason is None:
         return result
@@ -118,7 +127,8 @@ def _drive(
         now = search.progress()
         if not resuming:
             bar.show(now)
-        return stop.reason(now, search.result, resuming)
+        reason = stop.reason(now, search.result, resuming)
+        return reason or (Status.TIME_LIMIT if search.is_cut_short else None)
 
     reason = look(resuming=True)
     periods = (every, CHECK_EVERY if stop.watches else math.inf)

@@ -19,7 +19,7 @@ from ..nlp.feasibility import Limits, Solution, best_of, no_worse_than
 from ..nlp.incumbents import Incumbents, Proof, agreeing
 from ..nlp.jacobian import has_local_steps
 from ..nlp.solve import on_its_piece, solve_reals
-from ..nlp.sqp import Goal
+from ..nlp.sqp import AS_IT_STANDS
 from ..nlp.unused import has_candidates, unused_elements
 from ..plan.plan import Plan
 from ..results.fields import RUNAWAY, History, Info, Multipliers, without_proof
@@ -88,7 +88,7 @@ def _history(model: Model, info: Info, plan: Plan) -> History:
     )
 
 
-def _shown(model: Model, position: Array, optimum: Change) -> dict[str, Any]:
+def fields_of(model: Model, position: Array, optimum: Change) -> dict[str, Any]:
     """The fields of the result that have derivatives."""
     inequalities, equalities = model.layout.unflatten(optimum.values[CONSTRAINTS])
     return {
@@ -165,7 +165,7 @@ def _review(
         getattr(smooth, "chosen", None),
         active,
         optimum,
-        _shown(model, best.position, optimum),
+        fields_of(model, best.position, optimum),
         facts,
     )
 
@@ -186,8 +186,7 @@ def _labels(model: Model, plan: Plan) -> Labels:
     labels = dataclasses.replace(Labels.of(model), search=plan.search, is_too_large=is_too_large)
     if len(plan.rounds) == 1 or plan.algorithm.is_exact:
         return labels
-    harder = (4 * plan.algorithm.jobs, 2 * plan.steps)
-    return dataclasses.replace(labels, quorum=plan.rounds[-2].quorum, harder=harder)
+    return dataclasses.replace(labels, quorum=plan.rounds[-2].quorum, effort=plan.effort)
 
 
 def _certainty(
@@ -202,7 +201,8 @@ def _certainty(
     if proof is None:
         quorum = plan.rounds[-2].quorum if len(plan.rounds) > 1 else jnp.inf
         unproven = without_proof(model.maximize, jnp)
-        return unproven | {"settled": facts["_agreeing"] >= quorum}
+        agreeing = facts["_agreeing"] if plan.steps else None
+        return unproven | {"settled": facts["_agreeing"] >= quorum, "_agreeing": agreeing}
     bound, is_complete = proof.bound[0], proof.is_complete[0]
     is_exhaustive = is_complete & (plan.search == Enumeration.name)
     # A design may gain from the tolerances, and one that runs away has no bound.
@@ -225,9 +225,11 @@ def assemble(task: Task, found: Found) -> Result:
     (model, plan, inputs), (incumbents, history, proof) = task, found
     starts, spent = None, jnp.zeros(())
     if inputs.start is not None:
-        as_it_stands = functools.partial(solve_reals, goal=Goal(descend=False, restore=False))
+        as_it_stands = functools.partial(solve_reals, goal=AS_IT_STANDS)
         judge = model.with_tolerance(incumbents.scales(model).tolerance[0])
-        starts, spent = for_each_design(as_it_stands, judge, plan.mesh, inputs.start)
+        starts, spent = for_each_design(
+            as_it_stands, judge, plan.mesh, model.space.legal(inputs.start)
+        )
     polished = inputs.method.polish and inputs.start is None  # a start may win as it stands
     review = for_each_design(
         functools.partial(_review, polished=polished),
@@ -241,7 +243,7 @@ def assemble(task: Task, found: Found) -> Result:
     feasible = facts["feasible"]
     smooth = model if branches is None else Piece.around(model, branches)
     optimum = with_derivative(smooth, position, active, feasible, optimum)
-    shown = graft(shown, _shown(only_if(feasible, model), position, optimum))
+    shown = graft(shown, fields_of(only_if(feasible, model), position, optimum))
     outputs = outputs_with_derivative(model, position, optimum.reals, feasible, facts["outputs"])
     labels = _labels(model, plan)
     unused, probes = _unused(model, plan.mesh, facts)

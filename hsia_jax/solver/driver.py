@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from chex import PRNGKey
 from jax import Array
 
 from ..execution.blocks import Jobs, for_each_swarm
@@ -24,12 +23,10 @@ from ..plan.options import Options
 from ..plan.plan import Plan, Stage
 from ..plan.planner import make_plan
 from ..results.fields import Info
-from ..variables.random import key_words, swarm_words, uniform
+from ..variables.random import swarm_words, uniform
 from ..xla.float64 import stowed, unstowed
 from ..xla.reuse.programs import BoundedJit
 from ..xla.staging import traced_once
-
-_AFTER_A_PROOF = 1e-3  # the share of polish that makes an infeasible design miss by less
 
 
 class Task(NamedTuple):
@@ -39,12 +36,13 @@ class Task(NamedTuple):
 
     @classmethod
     def of(
-        cls, instance: Instance, key: PRNGKey, options: Options, planner: Any = make_plan
+        cls, instance: Instance, words: Any, options: Options, planner: Any = make_plan
     ) -> "Task":
         model, start = Model.of(instance), options.start
         if start is not None:  # a traced one was not checked
-            start = model.space.legal(jnp.asarray(start, float))
-        inputs = Inputs(options.method, key_words(key), start, jnp.int32(0))
+            start = jnp.asarray(start, float)
+            start = jnp.where(jnp.isnan(start), start, model.space.legal(start))
+        inputs = Inputs(options.method, words, start, jnp.int32(0))
         return cls(model, planner(model, options), inputs)
 
 
@@ -125,19 +123,20 @@ def advance(task: Task, pause: Pause, last: Array) -> tuple[Any, Info | None]:
 
 
 @BoundedJit
-def conclude(task: Task, pause: Pause) -> tuple[Found, Array]:
-    """Polish the search as it stands. Also say whether it would end with this round."""
+def conclude(task: Task, pause: Pause, share: Any = 1.0) -> tuple[Found, Array]:
+    """Polish the search as it stands, with a share of the usual work. Say whether it would end."""
     model, plan, inputs = task
 
     def block(batch: Batch, shared: Any, own: Any, index: Array) -> Any:
         inputs, round_ = shared[0], Round.at(plan.rounds, shared[1])
+        round_ = round_._replace(polish=round_.polish * shared[2])
         index = _numbered(plan, inputs, index, round_)
         return _finish_round(plan, batch, inputs, unstowed(own[0]), own[1], index, round_)
 
     def assign_all(batch: Batch, shared: Any, own: Any, index: Array) -> Any:
         return _assign(plan, batch, shared[0], own, index, shared[1])
 
-    shared, own = (inputs, pause.round), ((pause.state, pause.history), pause.kept)
+    shared, own = (inputs, pause.round, share), ((pause.state, pause.history), pause.kept)
     own = for_each_swarm(block, plan.jobs(True), model, shared, own)
     if plan.assignments:
         jobs = Jobs(1, plan.assignments.footprint, plan.mesh)
@@ -182,7 +181,7 @@ def _finish_round(
     if plan.stages:
         words = swarm_words(inputs.words, index).T
         share = jnp.full(len(index), round_.polish, float)
-        share = jnp.where(proof.is_complete, _AFTER_A_PROOF, share) if proof else share
+        share *= proof.doubt(fresh.solution(batch.model)) if proof else 1
         polish = functools.partial(_polish, stages=plan.stages)
         fresh = map_designs(batch, polish, fresh, words, share, None if plan.assignments else kept)
     if kept and plan.assignments:

@@ -6,19 +6,19 @@ from typing import TypeAlias
 import jax
 import numpy as np
 from chex import PRNGKey
-from jax import lax
+from jax import Array, lax
 from jax.sharding import Mesh
 
 from ..execution.threads import can_use_threads
 from ..model.instance import Instance
 from ..model.problem import Problem
 from ..model.rounding import checked_instance
-from ..plan.options import Options
+from ..plan.options import GAP, Options
 from ..plan.plan import Plan
 from ..pytree import PyTree
 from ..results.result import Result
 from ..swarm.method import Method
-from ..variables.random import check_key
+from ..variables.random import check_key, key_words
 from ..xla.reuse.programs import BoundedJit
 from ..xla.tracers import count_instances
 from .assemble import assemble
@@ -39,6 +39,8 @@ def solve(
     start: PyTree = None,
     history: bool = False,
     mesh: Mesh | None = None,
+    effort: float = 1.0,
+    gap: float = GAP,
 ) -> Result:
     """Search for the best design, in the way that `explain` tells.
 
@@ -54,9 +56,12 @@ def solve(
             tried, and a linear one is solved by branch and bound. Any other goes in rounds, and
             stops when enough swarms agree on the best design.
         start: known designs to seed the swarms with: one design, a list of them, or a design
-            whose values have a leading axis.
+            whose values have a leading axis. The search fills in any variable that is left out.
+            With `steps=0`, the starts are only polished.
         history: also record the progress of every step, in `Result.history`.
         mesh: devices to share the swarms, and any instances under `vmap`, between.
+        effort: a multiple of the most work that the search may do, such as 0.01 or 100.
+        gap: the `Result.gap` at which branch and bound stops.
 
     >>> import jax
     >>> import hsia_jax as hsia
@@ -67,7 +72,7 @@ def solve(
     >>> [round(float(number), 3) for number in jax.value_and_grad(best)(3.0)]
     [9.0, 6.0]
     """
-    options = Options.of(problem, method, swarms, steps, start, history, mesh)
+    options = Options.of(problem, method, swarms, steps, start, history, mesh, effort, gap)
     return search_and_finish(problem, key, args, options)
 
 
@@ -78,6 +83,7 @@ def explain(
     method: Method | None = None,
     swarms: int | None = None,
     steps: int | None = None,
+    effort: float = 1.0,
 ) -> Plan:
     """The plan that `solve` would follow with these arguments. It traces, and compiles nothing.
 
@@ -85,7 +91,9 @@ def explain(
     >>> hsia.explain(hsia.problems.gear_train).search
     'enumeration'
     """
-    options, any_key = Options.of(problem, method, swarms, steps), np.zeros(2, np.uint32)
+    start = [None] if steps == 0 else None  # any design, for a plan that only polishes
+    options = Options.of(problem, method, swarms, steps, start, effort=effort)
+    any_key = np.zeros(2, np.uint32)
     instance = Instance.of(problem, args, afresh=True)
     return BoundedJit(Task.of).eval_shape(instance, any_key, options).plan
 
@@ -94,11 +102,11 @@ def search_and_finish(
     problem: Problem, key: PRNGKey, args: PyTree, options: Options, finish: Finish = assemble
 ) -> Result:
     """Search, in threads if that is worth it, and make a result with `finish`."""
-    inputs = (checked_instance(problem, args), check_key(key))
+    inputs = (checked_instance(problem, args), key_words(check_key(key)))
     # Inputs that are spread over several devices are left to them.
     countable = can_use_threads(options.mesh) and jax.local_device_count() == 1
     instances = count_instances((inputs, options)) if countable else 1
-    if (threads := options.threads(instances)) == 1:
+    if not (threads := options.threads(instances)):
         return _solve(*inputs, options, finish=finish)
     task = prepare(*inputs, options)
     task.plan.footprint.check(instances * task.plan.algorithm.jobs)
@@ -107,9 +115,9 @@ def search_and_finish(
 
 @BoundedJit
 def _solve(
-    instance: Instance, key: PRNGKey, options: Options, *, finish: Finish = assemble
+    instance: Instance, words: Array, options: Options, *, finish: Finish = assemble
 ) -> Result:
-    task = Task.of(instance, key, options)
+    task = Task.of(instance, words, options)
     return finish(task, search(task))
 
 

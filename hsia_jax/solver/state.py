@@ -24,7 +24,7 @@ from ..results.fields import Info
 from ..results.result import Result
 from ..swarm.method import Method
 from ..swarm.state import Design, Swarm
-from ..variables.random import check_key
+from ..variables.random import check_key, key_words
 from ..xla.reuse.programs import BoundedJit
 from .assemble import assemble
 from .driver import Pause, Task, begin, conclude
@@ -85,7 +85,9 @@ def init(
     7.0
     """
     options = Options.of(problem, method, swarms, steps, start, False, mesh)
-    return _init(checked_instance(problem, args), check_key(key), options)
+    if steps == 0:
+        raise ValueError("`init` plans for steps. Pass steps=1 or more, or call `solve`.")
+    return _init(checked_instance(problem, args), key_words(check_key(key)), options)
 
 
 def step(problem: Problem, state: State, args: PyTree = None) -> tuple[State, Info]:
@@ -107,8 +109,8 @@ def _checked(state: Any) -> State:
 
 
 @BoundedJit
-def _init(instance: Instance, key: PRNGKey, options: Options) -> State:
-    task = Task.of(instance, key, options, functools.partial(make_plan, in_rounds=False))
+def _init(instance: Instance, words: Array, options: Options) -> State:
+    task = Task.of(instance, words, options, functools.partial(make_plan, in_rounds=False))
     pause = begin(task)
     return State(pause.step, pause.state, task.plan, task.inputs)
 

@@ -29,7 +29,7 @@ from ..nlp.feasibility import Solution, best_of
 from ..nlp.incumbents import Incumbents
 from ..nlp.sqp import Goal
 from ..nlp.unused import unused_elements
-from ..plan.options import Options
+from ..plan.options import GAP, Options
 from ..plan.stages import sqp_stage, walk_sizes
 from ..plan.work import NEIGHBOUR_ITERATIONS, POOL_WORK, iteration_work, neighbour_work
 from ..pytree import PyTree, check_size
@@ -61,6 +61,8 @@ def alternatives(
     steps: int | None = None,
     start: PyTree = None,
     mesh: Mesh | None = None,
+    effort: float = 1.0,
+    gap: float = GAP,
 ) -> Result:
     """Find the best `count` designs whose discrete choices differ, best first.
 
@@ -75,7 +77,7 @@ def alternatives(
     >>> hsia.alternatives(problem, jax.random.key(0), 4.2, count=3).x.tolist()
     [4.0, 5.0, 3.0]
     """
-    options = Options.of(problem, method, swarms, steps, start, False, mesh)
+    options = Options.of(problem, method, swarms, steps, start, False, mesh, effort, gap)
     options = dataclasses.replace(options, alternatives=check_size("count", count))
     return search_and_finish(problem, key, args, options, _Ranked(count))
 

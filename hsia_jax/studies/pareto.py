@@ -17,7 +17,7 @@ from ..model.problem import Problem
 from ..model.rounding import checked_instance
 from ..nlp.feasibility import Solution
 from ..nlp.incumbents import Incumbents
-from ..plan.options import Options
+from ..plan.options import GAP, Options
 from ..plan.planner import subproblem_plan
 from ..pytree import PyTree, check_size
 from ..results.front import Front
@@ -25,7 +25,7 @@ from ..results.labels import Labels
 from ..solver.assemble import verdict
 from ..solver.driver import Task, search
 from ..swarm.method import Method
-from ..variables.random import check_key, swarm_words, uniform
+from ..variables.random import check_key, key_words, swarm_words, uniform
 from ..xla.reuse.programs import BoundedJit
 from .archive import Archive, merged, spread_evenly
 from .scalarising import BLANK, Target, scalarised
@@ -48,6 +48,8 @@ def pareto(
     steps: int | None = None,
     start: PyTree = None,
     mesh: Mesh | None = None,
+    effort: float = 1.0,
+    gap: float = GAP,
 ) -> Front:
     """Find designs that trade two to four objectives against each other, evenly spread.
 
@@ -57,7 +59,7 @@ def pareto(
         problem: its objective returns an array or a dict of numbers, or an `Evaluation` of one.
         points: the most designs to return.
         swarms, steps: the budget of each subproblem, of which there are about six for each point.
-        key, args, method, start, mesh: as for `solve`.
+        key, args, method, start, mesh, effort, gap: as for `solve`.
 
     >>> import jax
     >>> import hsia_jax as hsia
@@ -66,10 +68,12 @@ def pareto(
     [0, 1, 2, 3]
     """
     single = scalarised(problem) if isinstance(problem, Problem) else problem
-    options = Options.of(single, method, swarms, steps, start, False, mesh)
+    options = Options.of(single, method, swarms, steps, start, False, mesh, effort, gap)
     points = check_size("points", points)
     instance = checked_instance(single, (args, BLANK), shown=args)
-    return _pareto(instance, check_key(key), options, points=points, maximize=problem.maximize)
+    return _pareto(
+        instance, key_words(check_key(key)), options, points=points, maximize=problem.maximize
+    )
 
 
 def _minimised(model: Model, position: Array) -> Array:
@@ -85,12 +89,12 @@ def _seeds(model: Model, archive: Archive, target: Target, count: int) -> Array:
 
 @BoundedJit
 def _pareto(
-    instance: Instance, key: PRNGKey, options: Options, *, points: int, maximize: Any
+    instance: Instance, words: Array, options: Options, *, points: int, maximize: Any
 ) -> Front:
-    model, plan, inputs = _not_differentiable(Task.of(instance, key, options, subproblem_plan))
+    model, plan, inputs = _not_differentiable(Task.of(instance, words, options, subproblem_plan))
     count = model.functions.output_shapes.minimised.shape[0]
     slots = max(_LEAST_SLOTS, points // 2)
-    words, given = inputs.words, inputs.start
+    given = inputs.start
 
     def solve(target: Target, words: Array, archive: Archive) -> Incumbents:
         start = _seeds(model, archive, target, math.ceil(_SEEDED * options.method.particles))

@@ -32,15 +32,19 @@ _FIRST_SPEED = 0.2  # the greatest initial velocity, as a share of each range
 def first_positions(box: Box, particles: int, words: Array, index: Array, start: Any) -> Array:
     """Scatter the particles, then seed up to half of them with known designs.
 
-    `start` is None or `(variables, designs, swarms)`. Swarms take turns if there are too many.
+    `start` is None or `(variables, designs, swarms)`. Swarms take turns if there are too many. A
+    design with gaps, which are NaN, seeds several particles, and each keeps its own values there.
     """
     position = scatter(box, Noise(words, tick(-1)), particles)
     if start is None:
         return position
-    designs = start.shape[1]
-    seeded = min(designs, max(particles // 2, 1))
-    turn = (index * seeded + jnp.arange(seeded, dtype=index.dtype)[:, None]) % designs
-    return position.at[:, :seeded].set(jnp.take_along_axis(start, turn[None], 1))
+    designs, half = start.shape[1], max(particles // 2, 1)
+    places = jnp.arange(half, dtype=index.dtype)[:, None]
+    turn = (index * min(designs, half) + places) % designs
+    seeds = jnp.take_along_axis(start, turn[None], 1)
+    is_given = ~jnp.isnan(seeds)
+    is_given &= ((places < designs) | ~jnp.all(is_given, 0))[None]
+    return position.at[:, :half].set(jnp.where(is_given, seeds, position[:, :half]))
 
 
 def first_swarm(

@@ -47,7 +47,8 @@ class Dives:
     patience: float  # dives without a better design, before hopping begins
     hops: float  # more without a better design, before it ends
     work: float
-    least_work: float  # however short the search, so that it can solve the real variables
+    least_work: float  # even in a short search, so that it can solve the real variables
+    most_work: float  # times the search's share, which overrules that
     costs: tuple[float, float, float]  # the work of an iteration, of a new QP, and of a pivot
 
     def __str__(self) -> str:
@@ -97,6 +98,7 @@ def _dive(
     space = model.space
     relaxed = space.discrete & ~space.unordered & stage.relaxes
     work = jnp.maximum(share * stage.work, min(stage.work, stage.least_work))
+    work = jnp.minimum(work, share * stage.most_work)
     patience, hops = (x * jnp.maximum(share, jnp.sqrt(share)) for x in (stage.patience, stage.hops))
 
     def is_hopping(search: _Search) -> Any:

@@ -26,7 +26,6 @@ from .tables import Table
 MOST_COLUMNS, MOST_ROWS = 1200, 1200  # of a form that the planner gives to branch and bound
 _MOST_TERMS = 2**24  # in any array of the reading
 _MOST_OPERATIONS = 3000  # in the model; a longer formula would take minutes to compile
-_MOST_DEEP = 100  # kinks that follow a matrix product of other kinks
 _FEW_LEVELS = 8  # an `Integer` with more is tabulated only where nothing else will do
 
 
@@ -83,11 +82,12 @@ class FormShape:
         return space.legal(position[None])[0]
 
     def integers_at(self, space: Space, position: Array) -> Array:
-        """The integer columns of a design's own discrete variables."""
+        """The integer columns of a design's own discrete variables. NaN stays NaN."""
+        offsets = position - space.low
         parts = [
-            (position - space.low)[part, None] == np.arange(columns.shape[1])
+            jnp.maximum(1 - jnp.abs(offsets[part, None] - np.arange(columns.shape[1])), 0)
             if columns.shape[1] > 1
-            else (position - space.low)[part]
+            else offsets[part]
             for part, columns in self.columns_of(space)
             if space.discrete[part.start]
         ]
@@ -118,7 +118,7 @@ def shape_of(model: Model, levels: tuple[int, ...], is_limited: bool = True) -> 
         raise NotLinearError(_too_large(model.space.size, model.layout.size))
     if is_limited and functions.length > _MOST_OPERATIONS:
         raise NotLinearError(f"more than {_MOST_OPERATIONS:,} operations, too many to read quickly")
-    if is_limited and sum(kink.elements for kink in functions.kinks if kink.is_deep) > _MOST_DEEP:
+    if is_limited and functions.is_network:
         raise NotLinearError("a network of many kinks, whose relaxation would prove nothing")
     listed = {
         i

@@ -93,7 +93,11 @@ class Reader:
         if isinstance(x, Table):
             terms = self._terms_of_table(x)
         else:
-            terms = x.terms if _varies(x) else self.program.constant(x).reshape(-1, *np.shape(x))
+            terms = (
+                x.terms
+                if _varies(x)
+                else self.program.constant(x).reshape(1 + self.program.width, *np.shape(x))
+            )
         if shape is not None:
             terms = terms.reshape(
                 len(terms), *[1] * (len(shape) + 1 - terms.ndim), *terms.shape[1:]
@@ -274,7 +278,9 @@ class Reader:
 
         def packed(values: Sequence[Any], variables: Sequence[Any]) -> list[Any]:
             return [
-                self.terms(x).reshape(-1, *v.aval.shape) if flag else jnp.asarray(x, v.aval.dtype)
+                self.terms(x).reshape(1 + self.program.width, *v.aval.shape)
+                if flag
+                else jnp.asarray(x, v.aval.dtype)
                 for x, v, flag in zip(values, variables, flags, strict=False)
             ]
 
