@@ -18,7 +18,7 @@ test: $(VENV)/test.done
 
 test-short: $(VENV)/test.done
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist worksteal tests/test_optimised.py tests/test_exhaustive.py tests/test_columns.py
+	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist worksteal -m "not slow" tests/test_optimised.py tests/test_exhaustive.py tests/test_columns.py
 
 test-slow: $(VENV)/test.done
 	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist worksteal -m slow

@@ -120,6 +120,7 @@ def test_equalities_are_met_and_polished_within_the_budget(steps):
     assert max(x["radius"] ** 2 for batch in batches for x in batch) <= 0.81 + 1e-6
 
 
+@pytest.mark.slow
 def test_parts_of_a_batch_in_any_order_and_across_restarts(tmp_path):
     whole = can_search(steps=8)
     batches = tell_all(whole)

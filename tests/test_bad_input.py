@@ -112,7 +112,7 @@ def test_key(key):
     [
         (lambda: hsia.solve(PLAIN, jax.random.split(KEY)), "jax.vmap"),
         (lambda: hsia.solve(PLAIN, KEY, swarms=0), "swarms=1 or more"),
-        (lambda: hsia.solve(PLAIN, KEY, steps=-3), "steps=1 or more"),
+        (lambda: hsia.solve(PLAIN, KEY, steps=-3), "steps=0 or more"),
         (lambda: hsia.solve(PLAIN, KEY, steps=1e3), "plain integer"),
         (lambda: hsia.solve(PLAIN, KEY, method="classic"), r"Classic\(\)"),
         (lambda: hsia.solve(PLAIN, KEY, method=hsia.Classic), r"Classic\(\)"),
@@ -121,7 +121,7 @@ def test_key(key):
         (lambda: hsia.Adaptive(max_tries=0), "max_tries=1 or more"),
         (lambda: hsia.Classic(social=math.nan), "social.*finite"),
         (lambda: hsia.Adaptive(inertia=[0.5, 0.6]), "inertia.*vmap"),
-        (lambda: hsia.solve(PLAIN, KEY, start={"width": 0.5}), "count, width"),
+        (lambda: hsia.solve(PLAIN, KEY, start={"depth": 0.5}), "count, width"),
         (lambda: hsia.solve(PLAIN, KEY, start={"width": 2.0, "count": 1}), "'width' the value"),
         (lambda: hsia.solve(PLAIN, KEY, start={"width": 0.5, "count": 1.5}), "'count' the value"),
         (lambda: hsia.solve(PLAIN, KEY, start={"width": np.zeros((2, 2)), "count": 1}), "shape"),

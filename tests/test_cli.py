@@ -62,6 +62,7 @@ def test_module_with_a_cache_a_checkpoint_and_a_plot(tmp_path):
     assert any((tmp_path / "hsia_jax").iterdir())
 
 
+@pytest.mark.slow
 def test_several_objectives_give_a_front(hsia, tmp_path):
     code, text, _ = hsia("solve model.py:both --json --plot front.png")
     assert code == 0 and [point["x"] for point in json.loads(text)["points"]] == [0, 1, 2, 3]

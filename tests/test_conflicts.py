@@ -36,7 +36,10 @@ def by_programme(rows, bounds, hard, loose):
     return found.fun if found.success else np.inf
 
 
-@pytest.mark.parametrize(("kind", "least"), [(Integer, by_enumeration), (Real, by_programme)])
+@pytest.mark.parametrize(
+    ("kind", "least"),
+    [(Integer, by_enumeration), pytest.param(Real, by_programme, marks=pytest.mark.slow)],
+)
 def test_random_linear_systems(kind, least):
     problem, seen = Problem(kind(-4, 4, shape=3), lambda x, _: x.sum(), limits), set()
     options = {"swarms": 2, "steps": 30} if kind is Real else {}

@@ -17,7 +17,15 @@ import hsia_jax
 from .helpers import ROOT, case
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW = {"batches.md", "effort.md", "experiments.md", "gradients.md", "modelling.md", "pareto.md"}
+SLOW = {
+    "batches.md",
+    "effort.md",
+    "experiments.md",
+    "gradients.md",
+    "modelling.md",
+    "pareto.md",
+    "results.md",
+}
 BLOCK = re.compile(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", re.S)
 NUMBER = re.compile(r"-?\d[\d.]*(?:e[-+]?\d+)?")
 

@@ -156,6 +156,7 @@ def test_a_polish_that_does_not_fit_is_cut_short_and_a_resumed_one_is_not(tmp_pa
     assert early.evaluations < late.evaluations and late.objective <= early.objective
 
 
+@pytest.mark.slow
 def test_a_batch_in_parts_gives_the_same_bits(monkeypatch):
     def batch():
         solve = functools.partial(hsia.solve, RODS, KEY, swarms=2, steps=5, method=hsia.Classic())

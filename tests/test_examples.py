@@ -37,6 +37,7 @@ def picture(tmp_path):
     assert (tmp_path / "picture.png").exists()
 
 
+@pytest.mark.slow
 def test_design_chart(picture):
     results = design_chart.main(cases=4, picture=picture)
     assert results.objective[1] == pytest.approx(2.658559, 1e-5)  # at the paper's load
@@ -127,6 +128,7 @@ def test_a_discrete_choice_is_learnt():
     assert before.tolist() != after.tolist() == learn_discrete_choice.EXPERT.tolist()
 
 
+@pytest.mark.slow
 def test_simulator():
     result = simulator.main(steps=3)
     assert result.feasible and result.objective == simulator.simulate(result.to_dict()["x"])

@@ -81,6 +81,7 @@ def test_the_report_and_the_history(alone):
     assert np.array_equal(history.swarm_best[:, -1], alone.swarms.objective)
 
 
+@pytest.mark.slow
 def test_run_equals_solve_and_is_certain_only_at_its_end(alone, tmp_path):
     options = {"history": True, "checkpoint": tmp_path / "run.npz"}
     early = hsia.run(PROBLEM, KEY, WEIGHTS[13], callback=lambda p: p.step >= 20, **options)

@@ -10,6 +10,7 @@ import pytest
 import hsia_jax as hsia
 from hsia_jax import Binary, Choice, Integer, Problem, Real, problems
 
+from . import helpers
 from .helpers import KEY, SMALL
 from .test_local import reverse_only
 
@@ -108,7 +109,7 @@ SMOOTH = {
 }
 
 
-@pytest.mark.parametrize("case", SMOOTH)
+@pytest.mark.parametrize("case", [helpers.case(x, x, {"loop", "repeated limits"}) for x in SMOOTH])
 def test_degenerate_points_that_have_a_derivative(case, float64):
     *definition, of_objective, of_first = SMOOTH[case]
 
@@ -147,6 +148,7 @@ def test_points_without_a_derivative_are_flagged_and_finite(float64):
     assert slopes["centre"][0] == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_an_undefined_instance_puts_no_nan_into_a_shared_gradient():
     problem = Problem(Real(0, 9), lambda x, a: x * jnp.sqrt(a[0] * a[1]), lambda x, a: a[0] - x)
 

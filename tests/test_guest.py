@@ -50,6 +50,7 @@ def test_another_thread_sees_nothing_of_the_float64_trace():
     assert seen == [np.float32] and warnings.filters == filters
 
 
+@pytest.mark.slow
 def test_first_calls_from_several_threads():
     def solve(floor):
         problem = Problem(Real(0, 9), lambda x, _: x, lambda x, _: floor - x * WEIGHTS.sum())

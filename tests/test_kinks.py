@@ -91,6 +91,7 @@ def test_a_worst_case_in_a_constraint_against_every_case_written_out(spread):
         assert results.objective[i] == pytest.approx(exact.fun, 1e-5)
 
 
+@pytest.mark.slow
 def test_100_tied_cases_that_stay_tied(float64):
     """The least circle around points on a circle moves with them."""
     angles = np.linspace(0, 2 * np.pi, 100, endpoint=False)

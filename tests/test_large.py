@@ -60,11 +60,12 @@ def test_resumed_elastic_programs_meet_the_kkt_conditions(float64):
     assert len(outcomes) == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "size"),
     [
         (families.knapsack, (30,)),
-        pytest.param(families.facility_location, (5, 9), marks=pytest.mark.slow),
+        (families.facility_location, (5, 9)),
     ],
 )
 def test_families_against_exact_solvers(family, size):

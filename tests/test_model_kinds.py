@@ -98,11 +98,10 @@ KINDS = {
     "random key": Kind(lambda x, a: x - a * jax.random.uniform(jax.random.key(3)), A * DRAW, DRAW),
     "fixed to float32": Kind(fixed_to_float32, 0.25 / A, -0.25 / A**2),
 }
+SLOW = {"ode", "linear solve", "random key", "eigenvalues", "special function"}
 
 
-@pytest.mark.parametrize(
-    "name", [case(name, name, {"ode", "linear solve", "random key"}) for name in KINDS]
-)
+@pytest.mark.parametrize("name", [case(name, name, SLOW) for name in KINDS])
 def test_solve_run_and_grad(name, tmp_path):
     limit, best, slope = KINDS[name]
 

@@ -20,7 +20,7 @@ OPTIMISED = True
 WORTH = np.random.default_rng(0).integers(1, 50, (4, 8)) * 1.0
 
 
-@pytest.mark.parametrize("count", [2, 3])
+@pytest.mark.parametrize("count", [2, pytest.param(3, marks=pytest.mark.slow)])
 def test_a_discrete_front_is_that_of_enumeration(count):
     problem = Problem(
         hsia.Binary(shape=8),

@@ -23,6 +23,7 @@ def reference():
     return hsia.solve(coil_spring, KEY, **OPTIONS)
 
 
+@pytest.mark.slow
 def test_same_key_same_bits_in_another_process(reference):
     code = (
         "import jax, hsia_jax as hsia; from hsia_jax.problems import coil_spring;"

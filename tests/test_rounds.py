@@ -64,6 +64,7 @@ def test_the_history_ends_at_the_result(alone):
         assert np.array_equal(history.swarm_best[:, -1], result.swarms.objective)
 
 
+@pytest.mark.slow
 def test_the_rest_of_the_batch_changes_nothing(alone):
     solve_all = jax.vmap(lambda roughness: hsia.solve(ROUGH, KEY, roughness))
     batch = solve_all(jnp.array([EASY, EASY, HARD, EASY, EASY]))

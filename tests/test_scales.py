@@ -68,6 +68,7 @@ def test_the_springs_clearance_is_not_blamed_for_a_huge_load():
     assert "stress" in broken and "clearance" not in broken
 
 
+@pytest.mark.slow
 def test_bounds_that_stand_for_no_limit():
     variables = [Real(0, 1e20), Real(-1e30, 1e30), Real(1, 1e12), Real(0, 2e11), Integer(0, 10**7)]
     centre = np.array([1.0, -2.0, 3.0, 7e10, 5.0])

@@ -11,7 +11,7 @@ import pytest
 import hsia_jax as hsia
 from hsia_jax import Binary, Choice, Discrete, Integer, Problem, Real, Status, problems
 
-from .helpers import KEY, SMALL, instance, spring_limits, vessel_limits
+from .helpers import KEY, SMALL, case, instance, spring_limits, vessel_limits
 
 OPTIMA = {
     "pressure_vessel": (7198.00542, vessel_limits),
@@ -20,7 +20,7 @@ OPTIMA = {
 }
 
 
-@pytest.mark.parametrize("name", OPTIMA)
+@pytest.mark.parametrize("name", [case(x, x, {"pressure_vessel_thin"}) for x in OPTIMA])
 def test_paper_problems_with_default_settings(name, precision):
     problem, (optimum, limits) = getattr(problems, name), OPTIMA[name]
     for seed in range(5):

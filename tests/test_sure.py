@@ -231,7 +231,7 @@ def test_the_shares_of_a_history_are_shares():
     assert np.all((history.discarded_share >= 0) & (history.feasible_share <= 1))
 
 
-@pytest.mark.parametrize("seed", [0, 1, pytest.param(3, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in (1, 3))])
 def test_no_flag_lies_on_random_models(seed):
     found, claims = random_models.faults(seed, 40)
     assert found == {} and claims[0] > 0

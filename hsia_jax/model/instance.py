@@ -43,10 +43,11 @@ class Instance:
     @classmethod
     def of(cls, problem: Problem, args: PyTree, afresh: bool = False) -> "Instance":
         """Unless it is read `afresh`, its operations may have the source lines of an equal one."""
-        leaves, tree = jax.tree.flatten(args)
-        leaves = [_within_jax(_as_python(leaf)) for leaf in leaves]
+        given, tree = jax.tree.flatten(args)
+        leaves = [_within_jax(_as_python(leaf)) for leaf in given]
         numbers = fresh_views(list(filter(is_number, leaves)))
-        data = [*jax.tree.leaves(without_bounds(problem.variables)), *numbers]
+        digits = [_digits(*pair) for pair in zip(given, leaves, strict=True) if is_number(pair[1])]
+        data = [*jax.tree.leaves(without_bounds(problem.variables)), *digits]
         rounds = float_type() == np.float32
         is_exact = tuple(rounds and _is_float64(leaf) for leaf in data)
         exact = [np.ravel(leaf) for leaf in itertools.compress(data, is_exact)]
@@ -114,6 +115,15 @@ def _as_python(leaf: Any) -> Any:
         return leaf
     usual = jax.dtypes.canonicalize_dtype(float if leaf.dtype.kind == "f" else int)
     return leaf.item() if jax.dtypes.canonicalize_dtype(leaf.dtype) == usual else leaf
+
+
+def _digits(given: Any, number: Any) -> Any:
+    """The number, or NaN if it came as a float32 scalar and so has no further digits."""
+    return (
+        np.nan
+        if isinstance(number, float) and str(getattr(given, "dtype", "")) == "float32"
+        else number
+    )
 
 
 def _within_jax(leaf: Any) -> Any:

@@ -171,7 +171,8 @@ class Model:
         for i in np.flatnonzero(self.traits.is_exact):
             begin, end = end, end + data[i].size
             given = self.exact[begin:end].reshape(data[i].shape)
-            data[i] = given if i < tables else jnp.where(wanted, given, data[i])
+            is_given = wanted & (given.ndim > 0 or ~jnp.isnan(given))
+            data[i] = given if i < tables else jnp.where(is_given, given, data[i])
         variables, arguments = jax.tree.unflatten(structure, data)
         space = dataclasses.replace(self.space, variables=variables)
         return dataclasses.replace(self, space=space, arguments=arguments)
