@@ -20,8 +20,8 @@ from examples import control_loop as loop
 from .against import ROOT, checked_out
 
 _BUDGETS = {
-    "linear": [{}, {"effort": 0.01}, {"gap": 0.01}],
-    "nonlinear": [{}, {"effort": 0.1}, {"effort": 0.01}, {"steps": 0, "effort": 0.01}],
+    "linear": [{}, {"effort": 0.01}],
+    "nonlinear": [{"effort": 0.01}, {"steps": 0, "effort": 0.01}],
 }
 
 
@@ -89,7 +89,7 @@ def main():
         for budget in _BUDGETS[plant]:
             words = ", ".join(f"`{key}={value}`" for key, value in budget.items())
             found[words or "default"] = ours(plant, options.steps, budget)
-            common.progress(plant, found)
+            common.progress(plant, words)
         for label, (seconds, cost) in found.items():
             ratio, excess = seconds / found[name][0], cost / found[name][1] - 1
             rows.append([plant, label, f"{1e3 * seconds:.1f}", f"{ratio:.3f}", f"{excess:+.2%}"])

@@ -103,7 +103,7 @@ class AskTell:
         )
         method, planned = _planned(budget, method)
         has_fixed_steps = budget is None or steps is not None
-        steps = planned if steps is None else steps
+        steps = planned if steps is None else check_size("steps", steps)
         with jax.enable_x64(True):
             options = Options.of(problem, method, 1, steps, start, False, None)
             identity = describe_search(problem, check_key(key), None, options)

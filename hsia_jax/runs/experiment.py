@@ -137,4 +137,5 @@ def _spent_until(results: Result, threshold: Array) -> Array:
     """Each run's evaluations until a step's minimised objective met `threshold`, or else in all."""
     assert results.history
     met = (-1 if results._labels.maximize else 1) * results.history.best <= threshold
-    return jnp.min(jnp.where(met, results.history.evaluations, results.evaluations[:, None]), 1)
+    least = jnp.min(results.history.evaluations, 1, where=met, initial=jnp.inf)
+    return jnp.minimum(least, results.evaluations)
