@@ -242,3 +242,12 @@ def test_a_real_variable_that_its_limits_pin_to_zero(float64):
 def test_an_empty_array_is_read():
     problem = Problem(Real(0, 1, shape=2), lambda x, none: jnp.concatenate([x, none]).sum())
     assert to_milp(problem, np.zeros(0)).arguments["c"].tolist()[:2] == [1, 1]
+
+
+@pytest.mark.slow
+def test_rounding_a_proven_design_crosses_no_threshold():
+    """An order that should be zero, and is a millionth, would pay a whole fee."""
+    problem, draw, _ = lot_sizes(20)
+    rng = np.random.default_rng(0)
+    uses = np.float32([draw(rng) for _ in range(100)])
+    assert jax.vmap(functools.partial(hsia.solve, problem, KEY))(uses).gap.max() < 2e-5

@@ -111,9 +111,18 @@ class Differences:
         return positions
 
     def solve_reals(
-        self, designs: Any, goal: sqp.Goal, rows: Rows, budget: float, central: bool = False
+        self,
+        designs: Any,
+        goal: sqp.Goal,
+        rows: Rows,
+        budget: float,
+        central: bool = False,
+        spare: int = 0,
     ) -> Asks[list[Solution]]:
-        """SQP from each design. They go side by side, so that simulations can."""
+        """SQP from each design. They go side by side, so that simulations can.
+
+        Once the first is feasible, they leave so much of the budget `spare`.
+        """
         limits = limits_of(rows)
         count = len(limits.tolerance)
         if not len(self.free):
@@ -123,9 +132,12 @@ class Differences:
         states = [_first_iterate(r.value, limits) for r in reals]
         goal = goal._replace(cutoff=np.float64(goal.cutoff))
         cost = (1 + central) * len(self.free) + 1
-        while working := [i for i, state in enumerate(states) if state.working][
-            : int(max(budget - self.box.spent, 0) // cost)
-        ]:
+
+        def affordable() -> int:
+            kept = spare * any(state.best.violation == 0 for state in states[:1])
+            return int(max(budget - kept - self.box.spent, 0) // cost)
+
+        while working := [i for i, state in enumerate(states) if state.working][: affordable()]:
             trials = np.array([self._with(designs[i], states[i].trial) for i in working])
             if self.box.gated:  # a trial strays a little beyond a curved limit
                 broken = self.box.screened.violation(self.box.screen(trials)) > 0

@@ -170,8 +170,8 @@ class Engine:
         for number, start in enumerate(self._starts()):
             if self.box.spent >= budget - last_steps and ends:
                 break
-            own = budget - last_steps * bool(ends) - for_stride
-            (end,) = yield from solve(start[None], Goal(), budget=own)
+            own = budget - last_steps * bool(ends)
+            (end,) = yield from solve(start[None], Goal(), budget=own, spare=for_stride)
             known[end.position[self.host.space.discrete].tobytes()] = end
             if is_short:
                 end = yield from self._stride(end, self._as_it_stands, budget)

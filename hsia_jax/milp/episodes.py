@@ -33,6 +33,7 @@ _FIRST_SHARE, _LEAST_SHARE, _MOST_SHARE = 0.3, 0.03, 0.9  # of the decisions, th
 _CUT_ROUNDS = 25  # at most
 _STALL = 0.03  # of what cuts have gained; a round that adds less is the last
 _PAYING = 0.25  # of the gap, that cuts must close to be kept
+_NO_ROOM = 1e-7  # a miss so small is room that was asked for a variable whose value is mere drift
 _VAST, _TRIAL = 10, 0.02  # a tree's likely work, and the work before it is judged, in budgets
 
 
@@ -217,7 +218,8 @@ class Schedule(NamedTuple):
         room = jnp.where(
             wanted & (program.low <= -NONE) & (room > 0), room + 2 * program.tolerance, 0
         )
-        tree = course.tree._replace(cutoff=jnp.full((), jnp.inf))
+        # From a cold start no fixed integer enters the basis, where it could drift.
+        tree = course.tree._replace(cutoff=jnp.full((), jnp.inf), start=jnp.int32(COLD))
         return course._replace(program=program._replace(margin=program.margin + room), tree=tree)
 
     def _cut(self, course: Course) -> tuple[Course, Array]:
@@ -264,7 +266,7 @@ def _ended(course: Course) -> Course:
     tree, stack, last = course.tree, course.tree.stack, course.episode
     change = jnp.where(stack.size <= stack.base, _GROWTH, _SHRINKAGE)
     share = jnp.clip(course.share * change, _LEAST_SHARE, _MOST_SHARE)
-    is_roomy = (last == Episode.ROUNDING) & (tree.tableau.miss == 0)
+    is_roomy = (last == Episode.ROUNDING) & (jnp.abs(tree.tableau.miss) <= _NO_ROOM)
     count = jnp.where(course.is_aside, stack.base, stack.size)
     tree = tree._replace(
         stack=stack._replace(size=count, base=0 * count),
