@@ -20,7 +20,7 @@ from ..results.result import Result
 from ..swarm.method import Method
 from ..variables.random import check_key, key_words
 from ..xla.reuse.programs import BoundedJit
-from ..xla.tracers import count_instances
+from ..xla.tracers import count_instances, is_traced
 from .assemble import assemble
 from .driver import Found, Task, search
 from .threads import search_in_threads
@@ -104,7 +104,8 @@ def search_and_finish(
     """Search, in threads if that is worth it, and make a result with `finish`."""
     inputs = (checked_instance(problem, args), key_words(check_key(key)))
     # Inputs that are spread over several devices are left to them.
-    countable = can_use_threads(options.mesh) and jax.local_device_count() == 1
+    countable = jax.local_device_count() == 1 and is_traced((inputs, options))
+    countable = countable and can_use_threads(options.mesh)
     instances = count_instances((inputs, options)) if countable else 1
     if not (threads := options.threads(instances)):
         return _solve(*inputs, options, finish=finish)
