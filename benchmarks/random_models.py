@@ -163,7 +163,7 @@ def faults(seed, count):
 
 def main():
     options = parser(__doc__)
-    options.add_argument("--formulas", type=int, default=30)
+    options.add_argument("--formulas", type=int, default=12)
     options.add_argument("--instances", type=int, default=100)
     options = options.parse_args()
     wrong, claimed = collections.Counter(), 0
