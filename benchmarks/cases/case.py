@@ -44,7 +44,7 @@ class Case:
         return np.concatenate(pairs, 1).T
 
     @functools.cached_property
-    def whole(self):
+    def discrete(self):
         return np.concatenate([[v.discrete] * math.prod(v.shape) for v in self._variables.values()])
 
     def design(self, vector):
