@@ -30,8 +30,7 @@ from ..nlp.incumbents import Incumbents, Proof, Scales
 from ..nlp.unused import unused_elements
 from ..results.fields import Info
 from ..variables.numbering import Grid
-from ..variables.random import Noise, tick
-from ..variables.sampling import scatter
+from ..variables.sampling import SAMPLE, fixed_scatter
 from ..xla.float64 import in_float64, rounded_down, widened
 from ..xla.lanes import entry_of, row_of, with_entry
 from ..xla.stages import stage
@@ -39,7 +38,6 @@ from ..xla.staging import fori_loop, map_rows, traced_once, when, while_loop
 
 SHORTLIST = 8  # the best designs, which stand for the swarms in a result
 STEPS = 100  # so that a step is one per cent of the designs
-_SAMPLE = 32  # designs that set the constraints' scales
 _RELIEF = 1e-3  # violations that differ by a smaller share count as equal
 _FEASIBLE, _INFEASIBLE = 2.0**600, 2.0**800  # the highest rank, and a violation's factor
 _LEAST_VIOLATION, _UNDEFINED = 2.0**-120, 2.0**120
@@ -73,11 +71,10 @@ class Enumeration:
     def init(self, batch: Batch, inputs: Inputs, index: Array, kept: Incumbents | None) -> Scan:
         """Set the scales of the constraints."""
         count = len(index)
-        noise = Noise(jnp.ones((2, count), np.uint32), tick(-1))
-        sample = batch.sample(scatter(batch.box, noise, _SAMPLE))
+        sample = batch.sample(fixed_scatter(batch.box, count))
         tolerance, weights = (x[:, 0].T for x in (sample.tolerance, sample.weights))
         bests = Score(*jnp.full((2, count, self.grid.lanes), jnp.inf, float))
-        spent = jnp.full(count, _SAMPLE * bool(batch.model.layout.size), float)
+        spent = jnp.full(count, SAMPLE * bool(batch.model.layout.size), float)
         return stage(Scan)(bests, Scales(tolerance, weights), tolerance, spent)
 
     def advance(
@@ -112,7 +109,7 @@ class Enumeration:
 
     def _spent(self, model: Model, steps: Any) -> Array:
         rows = self.grid.rows // STEPS * steps + jnp.minimum(steps, self.grid.rows % STEPS)
-        return _SAMPLE * bool(model.layout.size) + rows.astype(float) * self.grid.lanes
+        return SAMPLE * bool(model.layout.size) + rows.astype(float) * self.grid.lanes
 
     def finish(
         self, batch: Batch, state: tuple[Scan, Info | None]

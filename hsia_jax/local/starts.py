@@ -14,10 +14,7 @@ from ..model.ranking import Score, Scored
 from ..nlp.feasibility import Solution
 from ..nlp.incumbents import Incumbents, Scales
 from ..results.fields import Info
-from ..variables.random import Noise, tick
-from ..variables.sampling import scatter
-
-_SAMPLE = 32  # designs that set the constraints' scales
+from ..variables.sampling import SAMPLE, fixed_scatter
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,15 +34,14 @@ class Starts:
         """The rows of incumbents that are not yet judged."""
         assert inputs.start is not None
         model, count = batch.model, len(index)
-        noise = Noise(jnp.ones((2, count), np.uint32), tick(-1))
-        sample = batch.sample(scatter(batch.box, noise, _SAMPLE))
+        sample = batch.sample(fixed_scatter(batch.box, count))
         scales = Scales(sample.tolerance[:, 0].T, sample.weights[:, 0].T)
         starts = jnp.broadcast_to(inputs.start, (count, *inputs.start.shape[-2:]))
         starts = starts[np.arange(count), index % starts.shape[1]]
         starts = jnp.where(jnp.isnan(starts), sample.position[:, 0].T, starts)
 
         def unjudged(scales: Scales, position: Array) -> Array:
-            spent = jnp.full((), _SAMPLE * bool(model.layout.size), float)
+            spent = jnp.full((), SAMPLE * bool(model.layout.size), float)
             return Incumbents.of(scales, Solution.scored(model, position, 0, jnp.inf), spent).rows
 
         return jax.vmap(unjudged)(scales, starts)

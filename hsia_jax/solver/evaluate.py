@@ -54,8 +54,8 @@ def _evaluate(instance: Instance, options: Options) -> Result:
 
     slack = jnp.where(model.space.discrete, 0, np.finfo(np.float32).eps * jnp.abs(given))
     is_legal = jnp.all(jnp.abs(result._position - given) <= slack)
-    # A design that is merely far out has not shown that the objective has no end.
     is_met = result.feasible & is_legal
+    # It is never `UNBOUNDED`: a design that is far out does not show that the objective has no end.
     status = jnp.where(result.feasible, Status.INFEASIBLE.value, result.status)
     return dataclasses.replace(
         result,

@@ -6,12 +6,13 @@ from jax import Array, lax
 
 from ..pytree import float_type
 from .arrangements import Permutation
-from .random import Noise, Purpose
+from .random import Noise, Purpose, tick
 from .ranges import NO_BOUND
 from .space import Box, Space, Uniform, in_rows, with_rows
 
 _REACHES = np.array([3, 100, 1e30, 0, 10, 1e4, 1e9, 0, 1, 30, 1e30, 0, 3, 1e3, 1e6, 0])
 
+SAMPLE = 32  # designs
 _FRESH_REACHES = np.tile([2, 3, 1e30, 10, 1, 100, 1e30, 1e4], 3)
 FRESH_STARTS = len(_FRESH_REACHES)
 _FRESH_TURN = 2**19  # of the random numbers, beyond those of dives
@@ -32,6 +33,11 @@ def scatter(box: Box, noise: Noise, particles: int) -> Array:
 
     position = in_rows(box.space.discrete, whole_numbers, box.land(at_every_scale(box, fraction)))
     return _scatter_arrangements(box.space, noise, jnp.clip(position, box.low, box.high))
+
+
+def fixed_scatter(box: Box, lanes: int) -> Array:
+    """`SAMPLE` positions that no key changes. They set the scales where no swarm does."""
+    return scatter(box, Noise(jnp.ones((2, lanes), np.uint32), tick(-1)), SAMPLE)
 
 
 def anywhere(box: Box, fraction: Array) -> Array:
