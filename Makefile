@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 GPU := $(shell nvidia-smi -L 2>/dev/null | grep -q GPU && echo ,cuda)
 BENCH := $(BIN)/python -m benchmarks
 
-.PHONY: run test test-short test-slow bench bench-reliability bench-gpu clean
+.PHONY: run test test-short test-slow bench bench-reliability bench-gpu check-gpu clean
 
 run: $(VENV)/base.done
 	$(BIN)/hsia paper
@@ -20,7 +20,7 @@ test-short: $(VENV)/test.done
 	$(BIN)/mypy
 	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist worksteal -m "not slow" tests/test_optimised.py tests/test_exhaustive.py tests/test_columns.py
 
-test-slow: $(VENV)/test.done
+test-slow: $(VENV)/test.done $(VENV)/bench.done
 	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist worksteal -m slow
 
 bench: $(VENV)/bench.done
@@ -38,20 +38,23 @@ bench-reliability: $(VENV)/bench.done
 	$(BENCH).held_out --write
 	$(BENCH).random_linear --write
 	$(BENCH).random_models --write
-	$(BENCH).unrelated --write
 	$(BENCH).cutest --write
-	$(BENCH).resampling --write
 	$(BENCH).sizes --write
 	$(BENCH).black_box --write
 	$(BENCH).few_evaluations --write
 	$(BENCH).scipy_tests --write
-	$(BENCH).ablation --write
-	$(BENCH).local_solvers --write
-	$(BENCH).work --write
 
 # The CUDA plugin gets an environment of its own, because it complains wherever there is no card.
 bench-gpu: $(VENV)-cuda/plugin.done
 	$(VENV)-cuda/bin/python -m benchmarks.gpu --write
+
+# It also times evosax, if `make bench` has installed that.
+check-gpu: $(VENV)/device.done
+	$(BENCH).check_gpu
+
+$(VENV)/device.done: $(VENV)/base.done
+	$(if $(GPU),$(BIN)/python -m pip install -q -e '.[cuda]')
+	touch $@
 
 $(VENV)/base.done: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "hsia_jax needs Python 3.11 or later. Name one, as in: make run PYTHON=python3.13")'
@@ -70,8 +73,9 @@ $(VENV)/bench.done: $(VENV)/base.done
 $(VENV)-cuda/plugin.done: pyproject.toml
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/python -m pip install -q -e .
-	v=$$($(@D)/bin/python -c 'import jax; print(jax.__version__)') && \
-	$(@D)/bin/python -m pip install -q jax-cuda13-plugin==$$v jax-cuda13-pjrt==$$v nvidia-cuda-nvcc
+	$(@D)/bin/python -m pip install -q 'jax-cuda13-plugin<0.13' nvidia-cuda-nvcc
+	v=$$($(@D)/bin/python -c 'from importlib.metadata import version; print(version("jax-cuda13-plugin"))') && \
+	$(@D)/bin/python -m pip install -q jax==$$v jaxlib==$$v
 	touch $@
 
 clean:

@@ -16,9 +16,9 @@ from hsia_jax.pytree import register
 
 from .cases import OPEN, PAPER, arrangements, families
 from .cases.case import Case, namespace
-from .common import parser, progress, publish
+from .common import parser, progress, publish, sized, some
 
-SWARMS = 256
+SWARMS = sized(256, 2)
 STEPS = {
     "gear_train": 2000,
     "coil_spring": 100,
@@ -82,7 +82,7 @@ def without(*stages):
 
 def parts_of_the_swarm():
     rates = {variant: [] for variant in VARIANTS}
-    for name, steps in STEPS.items():
+    for name, steps in some(STEPS).items():
         case = CASES[name]
         for variant, settings in VARIANTS.items():
             if "repair" in settings and not case.problem.equalities:
@@ -92,7 +92,7 @@ def parts_of_the_swarm():
             swarms = hsia.solve(case.problem, jax.random.key(0), **options).swarms
             rates[variant].append(f"{np.mean(case.solved(case.vector(swarms.x))):.0%}")
         progress(name, *(row[-1] for row in rates.values()))
-    header = ["variant", *(f"{name} ({steps})" for name, steps in STEPS.items())]
+    header = ["variant", *(f"{name} ({steps})" for name, steps in some(STEPS).items())]
     return header, [[name, *row] for name, row in rates.items()]
 
 
@@ -103,6 +103,7 @@ def stages_of_polish():
         "assignment, 25": arrangements.assignment(25),
         "tour, 40": arrangements.tour(40),
     }
+    problems = sized(problems, {"tour, 6": arrangements.tour(6)})
     cases = {name: (problem, *instance(0)) for name, (problem, instance) in problems.items()}
 
     def rate(problem, args, best):
@@ -122,15 +123,15 @@ def stages_of_polish():
 
 
 def main():
-    options = parser(__doc__)
+    options = parser(__doc__, writes=False)
     options.add_argument("--table", choices=["swarm", "polish"], help="make this one only")
     options = options.parse_args()
     jax.config.update("jax_enable_x64", True)
     if options.table != "polish":
-        with without("dive"):
-            publish("ablation", *parts_of_the_swarm(), options.write, "method.md")
+        with without(Dives):
+            publish("ablation", *parts_of_the_swarm(), write=False)
     if options.table != "swarm":
-        publish("ablation of polish", *stages_of_polish(), options.write, "method.md")
+        publish("ablation of polish", *stages_of_polish(), write=False)
 
 
 if __name__ == "__main__":

@@ -3,8 +3,6 @@
 Both run at once on one core, so that a slow spell hits them alike.
 """
 
-import argparse
-import collections
 import contextlib
 import hashlib
 import importlib
@@ -17,10 +15,10 @@ import time
 from pathlib import Path
 from statistics import geometric_mean
 
-from .common import publish, use_cores
+from .common import parser, publish, sized, some, use_cores
 
 ROOT = Path(__file__).parents[1]
-RELEASE = "57f68b9"
+RELEASE = "e9ba38e"
 PAPER = ("gear_train", "pressure_vessel", "coil_spring", "pressure_vessel_thin")
 
 
@@ -31,7 +29,7 @@ def _calls(problem, count, **options):
 
     import hsia_jax as hsia
 
-    keys = [jax.random.key(seed) for seed in range(count)]
+    keys = [jax.random.key(seed) for seed in range(sized(count, 2))]
     digest, seconds = hashlib.sha256(), []
     for key in keys:
         began = time.process_time()
@@ -100,20 +98,8 @@ def rugged(name):
 
 
 def example(name):
-    """A commit that lacks `Evaluation` gets the model as two functions."""
-    import hsia_jax as hsia
-
-    is_whole = hasattr(hsia, "Evaluation")
-    if not is_whole:
-        hsia.Evaluation = collections.namedtuple("Evaluation", "objective inequalities outputs")
     module = importlib.import_module(f"examples.{name}")
-    model = module.problem.objective
-    parts = hsia.Problem(
-        module.problem.variables,
-        lambda x, args: model(x, args).objective,
-        lambda x, args: model(x, args).inequalities,
-    )
-    return _calls(module.problem if is_whole else parts, 2, args=module.args)
+    return _calls(module.problem, 2, args=module.args)
 
 
 def _side_by_side(folder, measure, argument):
@@ -147,7 +133,7 @@ def checked_out(commit):
 
 
 def main():
-    options = argparse.ArgumentParser(description=__doc__)
+    options = parser(__doc__, writes=False)
     options.add_argument("--commit", default=RELEASE)
     options.add_argument("--suites", nargs="+", default=["paper", "throughput"])
     options.add_argument("--only", nargs=2, help="run one measure in this process")
@@ -167,9 +153,9 @@ def main():
         "rugged": (rugged, ("planetary", "nine_gears", "exact_load")),
     }
     with checked_out(options.commit) as folder:
-        for suite in options.suites:
+        for suite in some(options.suites):
             measure, arguments = suites[suite]
-            rows = [_side_by_side(folder, measure, argument) for argument in arguments]
+            rows = [_side_by_side(folder, measure, argument) for argument in some(arguments)]
             means = (geometric_mean(float(row[i].split()[-1]) for row in rows) for i in (1, 2))
             rows.append(["**geometric mean**", *(f"**{mean:.2f}**" for mean in means), ""])
             last = "keys of 20 that solve it" if measure is rugged else "same bits"

@@ -18,11 +18,11 @@ import hsia_jax as hsia  # noqa: E402
 from hsia_jax.variables.numbering import Numbering  # noqa: E402
 
 from .cases.batches import FAMILIES, instances  # noqa: E402
-from .gpu_forms import as_on_a_gpu, conditions_read  # noqa: E402
+from .gpu_forms import counted  # noqa: E402
 
 _BLOCK = 4096  # designs that brute force evaluates at once
-_FOR_PEERS, _FOR_DE, _ON_A_GPU = 48, 5, 16  # instances
-_GENERATIONS = 200
+_FOR_PEERS, _FOR_DE, _ON_A_GPU = common.sized((48, 5, 16), (2, 1, 2))  # instances
+_GENERATIONS = common.sized(200, 2)
 
 
 def ours(family, args, optima):
@@ -107,7 +107,7 @@ def differential_evolution(family, args, optimum):
 
 def speed(options):
     rows, times, ratios, shares = [], [], [], []
-    for name, family in FAMILIES.items():
+    for name, family in common.some(FAMILIES).items():
         args, optima = instances(family, options.instances)
         seconds, share = ours(family, args, optima)
         few = args[:_FOR_PEERS]
@@ -138,22 +138,29 @@ def speed(options):
 
 
 def reads(options):
-    counts = []
-    for family in FAMILIES.values():
+    """What the form for a GPU costs, counted on the CPU."""
+    counts, ratios = [], []
+    for name, family in common.some(FAMILIES).items():
         args, _ = instances(family, _ON_A_GPU)
         solve = functools.partial(hsia.solve, family.problem, jax.random.PRNGKey(0))
-        with jax.enable_x64(True), as_on_a_gpu():
-            feasible, count = conditions_read(jax.vmap(lambda a, s=solve: s(a).feasible), args)
+        solve_all = jax.vmap(lambda a, solve=solve: solve(a).feasible)
+        with jax.enable_x64(True):
+            feasible, on_gpu = counted(solve_all, args)
+            on_cpu = counted(solve_all, args, on_cpu=True)[1]
         assert np.all(feasible)
-        counts.append(f"{count:,}")
-        common.progress(*counts)
-    rows = [["reads", *counts]]
-    common.publish("gpu batches", ["", *FAMILIES], rows, options.write, "compiler.md")
+        counts, ratios = [*counts, on_gpu.reads], [*ratios, on_gpu.evaluations / on_cpu.evaluations]
+        common.progress(name, counts[-1], ratios[-1])
+    rows = [
+        ["reads", *(f"{count:,.0f}" for count in (*counts, geometric_mean(counts)))],
+        ["evaluations, over the CPU's", *(f"{x:.2f}" for x in (*ratios, geometric_mean(ratios)))],
+    ]
+    header = ["", *FAMILIES, "geometric mean"]
+    common.publish("gpu batches", header, rows, options.write, "compiler.md")
 
 
 def main():
     parser = common.parser(__doc__)
-    parser.add_argument("--instances", type=int, default=1000)
+    parser.add_argument("--instances", type=int, default=common.sized(1000, 2))
     measures = {"speed": speed, "reads": reads}
     common.run_measures(parser, measures)
 

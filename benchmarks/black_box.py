@@ -6,10 +6,10 @@ from scipy.optimize import NonlinearConstraint
 from hsia_jax.scipy import particle_swarm
 
 from .cases import OPEN
-from .common import parser, progress, publish
+from .common import parser, progress, publish, sized, some
 from .reliability import EVALUATIONS, scipy, summary
 
-SEEDS = 3
+SEEDS = sized(3, 1)
 _POLISH_RESERVE = 5500
 
 
@@ -30,7 +30,7 @@ def ours(case, seed):
 
 def main():
     write, mine, theirs = parser(__doc__).parse_args().write, {}, {}
-    for name, case in OPEN.items():
+    for name, case in some(OPEN).items():
         solved, points = np.array([ours(case, seed) for seed in range(SEEDS)]).T
         if points.max() > EVALUATIONS:
             raise AssertionError(f"{name} took {points.max()} evaluations")

@@ -1,4 +1,8 @@
-"""Timing, and writing a table into the docs."""
+"""Timing, and writing a table into the docs.
+
+With `BENCH_SMALLEST=1`, every script runs at its smallest size, to show that it works. Its figures
+then mean nothing, and are never written.
+"""
 
 import argparse
 import os
@@ -9,11 +13,24 @@ import time
 from pathlib import Path
 
 DOCS = Path(__file__).parents[1] / "docs"
+SMALLEST = bool(os.environ.get("BENCH_SMALLEST"))
 
 
-def parser(description):
+def sized(usual, smallest):
+    return smallest if SMALLEST else usual
+
+
+def some(items):
+    """All of a dict or a sequence, or at the smallest size only its first."""
+    if isinstance(items, dict):
+        return dict(some(list(items.items())))
+    return items[: sized(None, 1)]
+
+
+def parser(description, writes=True):
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--write", action="store_true", help="put the tables into the docs")
+    if writes:
+        parser.add_argument("--write", action="store_true", help="put the tables into the docs")
     return parser
 
 
@@ -41,7 +58,7 @@ def timed(function, *arguments, **options):
 
 def least_of_rounds(measures, rounds):
     """The least value of each measure. They take turns, so that a slow spell hits them all."""
-    values = [[measure() for measure in measures] for _ in range(rounds)]
+    values = [[measure() for measure in measures] for _ in range(sized(rounds, 1))]
     return [min(column) for column in zip(*values, strict=True)]
 
 
@@ -73,7 +90,8 @@ def publish(name, header, rows, write, page="benchmarks.md"):
     if write:
         marker, path = f"<!-- {name} -->\n", DOCS / page
         before, _, after = path.read_text().split(marker)
-        path.write_text(f"{before}{marker}{text}\n{marker}{after}")
+        if not SMALLEST:
+            path.write_text(f"{before}{marker}{text}\n{marker}{after}")
 
 
 def progress(*words):

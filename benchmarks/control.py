@@ -77,16 +77,16 @@ def by_commit(commit, steps):
 
 def main():
     parser = common.parser(__doc__)
-    parser.add_argument("--steps", type=int, default=200)
+    parser.add_argument("--steps", type=int, default=common.sized(200, 2))
     parser.add_argument("--commit", default="e9ba38e", help="the peer on the nonlinear plant")
     options, rows = parser.parse_args(), []
     peers = {
         "linear": ("`scipy.optimize.milp`", by_highs),
         "nonlinear": (f"commit {options.commit}", functools.partial(by_commit, options.commit)),
     }
-    for plant, (name, peer) in peers.items():
+    for plant, (name, peer) in common.some(peers).items():
         found = {name: peer(options.steps)}
-        for budget in _BUDGETS[plant]:
+        for budget in common.some(_BUDGETS[plant]):
             words = ", ".join(f"`{key}={value}`" for key, value in budget.items())
             found[words or "default"] = ours(plant, options.steps, budget)
             common.progress(plant, words)

@@ -24,10 +24,10 @@ from scipy.optimize import Bounds, minimize
 
 import hsia_jax as hsia
 
-from .common import parser, progress, publish
+from .common import parser, progress, publish, sized
 
-GROUPS = {(1, 10): 30, (11, 130): 15}
-KEYS, STARTS = 3, 20
+GROUPS = sized({(1, 10): 30, (11, 130): 15}, {(1, 10): 1})
+KEYS, STARTS = sized((3, 20), (1, 1))
 PACKAGE = "sif2jax.cutest._constrained_minimisation"
 
 

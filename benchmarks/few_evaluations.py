@@ -8,10 +8,10 @@ import numpy as np
 import hsia_jax as hsia
 
 from .cases import OPEN, PAPER
-from .common import parser, progress, publish
+from .common import parser, progress, publish, sized, some
 
-BUDGETS = (100, 300, 1000)
-SEEDS = 5
+BUDGETS = sized((100, 300, 1000), (40,))
+SEEDS = sized(5, 1)
 CASES = {name: PAPER[name] for name in ("pressure_vessel", "coil_spring")} | OPEN
 
 
@@ -67,7 +67,7 @@ def main():
     write = parser(__doc__).parse_args().write
     warnings.simplefilter("ignore")  # some designs divide by zero
     rows, gaps = [], []
-    for name, case in CASES.items():
+    for name, case in some(CASES).items():
         mine = [np.median([ours(case, budget, s) for s in range(SEEDS)]) for budget in BUDGETS]
         theirs = np.median([tpe(case, seed) for seed in range(SEEDS)], 0)
         gaps.append([mine, theirs])
@@ -77,8 +77,11 @@ def main():
         progress(*rows[-1])
     mine, theirs = np.swapaxes(gaps, 0, 1)
     ahead = zip(np.sum(mine + 1e-3 < theirs, 0), np.sum(theirs + 1e-3 < mine, 0), strict=True)
-    rows.append(["**ahead by over 0.1%**", *(f"**{a} / {b}**" for a, b in ahead)])
     header = ["`AskTell` / TPE", *(f"{budget:,} evaluations" for budget in BUDGETS)]
+    publish("each case", header, rows, write=False)
+    found = zip(np.sum(mine < np.inf, 0), np.sum(theirs < np.inf, 0), strict=True)
+    counts = {"cases ahead by over 0.1%": ahead, "cases with a feasible design": found}
+    rows = [[name, *(f"{a} / {b}" for a, b in pairs)] for name, pairs in counts.items()]
     publish("few evaluations", header, rows, write)
 
 

@@ -21,7 +21,7 @@ from hsia_jax.variables.space import Space  # noqa: E402
 
 from .cases import fronts  # noqa: E402
 
-SEEDS, POINTS, GENERATIONS = 3, 64, 400
+SEEDS, POINTS, GENERATIONS = common.sized(3, 1), 64, common.sized(400, 3)
 MEASURES = {  # with their decimal places
     "hypervolume, ours / NSGA-II's": 4,
     "unevenness, ours / NSGA-II's": 2,
@@ -110,7 +110,7 @@ def main():
     if options.theirs:
         print(json.dumps(theirs(options.theirs)))
         return
-    names, found, rows = (*fronts.PYMOO, *fronts.OURS), [], []
+    names, found, rows = common.some((*fronts.PYMOO, *fronts.OURS)), [], []
     for name in names:
         found.append(compare(name, run_theirs(name)))
         jax.clear_caches()

@@ -11,14 +11,16 @@ import re
 os.environ |= {"JAX_PLATFORMS": "cpu", "JAX_SKIP_CUDA_CONSTRAINTS_CHECK": "1"}
 
 import jax
+import numpy as np
 from jax.experimental import topologies
 
 import hsia_jax as hsia
 from hsia_jax.problems import pressure_vessel
 
-from .cases import OPEN, families
-from .common import parser, progress, publish
-from .gpu_forms import as_on_a_gpu, conditions_read
+from .cases import OPEN
+from .cases.batches import FAMILIES
+from .common import parser, progress, publish, some
+from .gpu_forms import bytes_held, counted, estimated
 
 SWARMS, STEPS = 65_536, 137  # an unusual number of steps, by which their loop is recognised
 INSTANCES = 256
@@ -80,11 +82,6 @@ def compiled_for(card, function, *batch):
     return jax.jit(function).lower(keys).compile()
 
 
-def bytes_held(compiled):
-    memory = compiled.memory_analysis()
-    return memory.temp_size_in_bytes + memory.output_size_in_bytes
-
-
 def one_step(method, card):
     options = {"method": method, "swarms": SWARMS, "steps": STEPS}
     compiled = compiled_for(card, functools.partial(hsia.solve, pressure_vessel, **options))
@@ -96,33 +93,45 @@ def one_step(method, card):
 
 
 def whole_solve(problem, args, card):
-    solve = functools.partial(hsia.solve, problem, args=args)
-    held = bytes_held(compiled_for(card, jax.vmap(solve), INSTANCES)) // INSTANCES
-    with jax.enable_x64(True), as_on_a_gpu():
-        (feasible,), reads = conditions_read(lambda key: solve(key).feasible, jax.random.PRNGKey(0))
+    """Each instance has data of its own, since an exact search ignores its key."""
+
+    def solve(key):
+        own = jax.tree.map(lambda x: x + 0 * key[0].astype(float), args)
+        return hsia.solve(problem, key, own)
+
+    with estimated(on_cpu=False) as sizes:
+        held = bytes_held(compiled_for(card, jax.vmap(solve), INSTANCES))
+    with jax.enable_x64(True):
+        (feasible,), counts = counted(lambda key: solve(key).feasible, jax.random.PRNGKey(0))
     assert feasible
-    return [f"{reads:,}", f"{held:,}"]
+    return [f"{counts.reads:,}", f"{held // INSTANCES:,}", f"{max(sizes) / held:.2f}"]
 
 
 def problems():
-    yield "pressure_vessel, no equalities", pressure_vessel, None
-    for name in ("two_reactors", "five_unit_synthesis"):
-        yield f"{name}, with equalities", OPEN[name].problem, None
-    problem, instance = families.facility_location(5, 19)
-    yield "facility location, 100 variables, with equalities", problem, instance(0)[0]
+    """One for each search, and one with equalities."""
+    for name in ("crew", "suppliers"):
+        yield name, FAMILIES[name].problem, FAMILIES[name].draw(np.random.default_rng(0))
+    yield "pressure_vessel", pressure_vessel, None
+    yield "five_unit_synthesis", OPEN["five_unit_synthesis"].problem, None
 
 
 def main():
     options, card = parser(__doc__).parse_args(), absent_card()
     methods = {"`Classic(32, max_tries=4)`": hsia.Classic(32, 4), "`Adaptive()`": hsia.Adaptive()}
-    rows = [[name, *one_step(method, card)] for name, method in methods.items()]
+    rows = [[name, *one_step(method, card)] for name, method in some(methods).items()]
     header = ["one step", "launches", "reads", "bytes a swarm"]
     publish("gpu step", header, rows, options.write, "compiler.md")
     rows = []
-    for name, problem, args in problems():
-        rows.append([name, *whole_solve(problem, args, card)])
+    for name, problem, args in some(list(problems())):
+        rows.append([name, hsia.explain(problem, args).search, *whole_solve(problem, args, card)])
         progress(*rows[-1])
-    publish("gpu solve", ["default solve", "reads", "bytes"], rows, options.write, "compiler.md")
+    publish(
+        "gpu solve",
+        ["default solve", "search", "reads", "bytes", "estimate / held"],
+        rows,
+        options.write,
+        "compiler.md",
+    )
 
 
 if __name__ == "__main__":

@@ -9,9 +9,9 @@ import pymoo.gradient
 
 import hsia_jax as hsia
 
-from .common import parser, progress, publish
+from .common import parser, progress, publish, sized, some
 
-KEYS = 5
+KEYS = sized(5, 1)
 
 
 def g_problem(source):
@@ -31,7 +31,7 @@ def g_problem(source):
 def g_suite():
     pymoo.gradient.activate("jax")
     module, outcomes = importlib.import_module("pymoo.problems.single.g"), {}
-    for number in range(1, 25):
+    for number in sized(range(1, 25), [6]):
         source = getattr(module, f"G{number}")()
         problem, best = g_problem(source), float(np.min(source.pareto_front()))
         results = [hsia.solve(problem, jax.random.key(k)) for k in range(KEYS)]
@@ -49,7 +49,9 @@ def g_suite():
 
 def coco_suite(dimension):
     """The functions are compiled C, so they are called back and differenced."""
-    suite = cocoex.Suite("bbob-mixint", "instances: 1", f"dimensions: {dimension}")
+    suite = cocoex.Suite(
+        "bbob-mixint", "instances: 1", f"dimensions: {dimension} function_indices: 1-{sized(24, 1)}"
+    )
     current, problem, outcomes = [None], None, {}
 
     def on_host(points):
@@ -81,7 +83,7 @@ def main():
     write = parser(__doc__).parse_args().write
     jax.config.update("jax_enable_x64", True)
     title = "COCO's `bbob-mixint`, {} variables, one key, within 1e-8"
-    coco = [_row(title.format(size), coco_suite(size), 1) for size in (5, 10)]
+    coco = [_row(title.format(size), coco_suite(size), 1) for size in some((5, 10))]
     g = _row(f"pymoo's G problems, at least 4 of {KEYS} keys, within 1e-4", g_suite(), 4)
     publish("held out", ["suite", "solved", "missed"], [g, *coco], write)
 

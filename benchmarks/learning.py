@@ -2,9 +2,9 @@
 
 import functools
 
-from .common import parser, publish, use_cores
+from .common import parser, publish, sized, use_cores
 
-EPOCHS, FEW_EPOCHS = 100, 4
+EPOCHS, FEW_EPOCHS = sized((100, 4), (2, 2))
 
 
 def main():
@@ -26,7 +26,7 @@ def main():
     def pack(batch):
         return jax.pure_callback(by_milp, batch, batch)
 
-    seen, unseen = study.instances(200, seed=1), study.instances(1000, seed=2)
+    seen, unseen = study.instances(sized(200, 20), seed=1), study.instances(sized(1000, 20), seed=2)
     rows = [["least squares", "", f"{study.regret(study.least_squares(*seen), *unseen):.2%}", ""]]
     trainings = [
         ("SPO+ through `solve`", study.spo_plus, EPOCHS),

@@ -14,7 +14,7 @@ from scipy.stats import gmean
 import hsia_jax as hsia
 
 from .cases import linear
-from .gpu_forms import as_on_a_gpu, conditions_read
+from .gpu_forms import counted
 
 _LARGER = {linear.lot_sizes: 40, linear.depots: 20, linear.routes: 8, linear.cover: 160}
 _ON_A_GPU = {"a knapsack of 20": linear.knapsack(20), "10 lot sizes": linear.lot_sizes(10)}
@@ -41,7 +41,7 @@ def measure(family, count):
 
 def speed(options):
     rows, ratios = [], []
-    for family in linear.LINEAR:
+    for family in common.some(linear.LINEAR):
         size, ours, theirs, excess, proven = measure(family(), options.instances)
         ratios.append(ours / theirs)
         times = f"{1e3 * ours:.1f} / {1e3 * theirs:.1f} = {ratios[-1]:.2f}"
@@ -56,7 +56,7 @@ def speed(options):
 
 def sizes(options):
     rows = []
-    for family, count in _LARGER.items():
+    for family, count in common.sized(_LARGER, {linear.lot_sizes: 4}).items():
         size, ours, theirs, excess, proven = measure(family(count), 3)
         times = f"{ours:.2f} / {theirs:.2f} = {ours / theirs:.1f}"
         rows.append([family.__name__, size, times, f"{max(excess.max(), 0):.2%}", f"{proven:.0%}"])
@@ -67,14 +67,16 @@ def sizes(options):
 
 def reads(options):
     counts = {"reads": [], "nodes of the longest instance": []}
-    for family in _ON_A_GPU.values():
+    for family in common.some(_ON_A_GPU).values():
 
         def spent(args, problem=family.problem):
             return hsia.solve(problem, jax.random.PRNGKey(0), args).evaluations
 
-        with jax.enable_x64(True), as_on_a_gpu():
-            (nodes,), count = conditions_read(jax.vmap(spent), np.float64(instances(family, 16)))
-        for row, number in zip(counts.values(), (count, nodes.max()), strict=True):
+        with jax.enable_x64(True):
+            (nodes,), count = counted(jax.vmap(spent), np.float64(instances(family, 16)))
+        for row, number in zip(
+            counts.values(), (count.reads, np.asarray(nodes).max()), strict=True
+        ):
             row.append(f"{number:,.0f}")
     header = ["", *_ON_A_GPU]
     rows = [[name, *row] for name, row in counts.items()]
@@ -83,7 +85,7 @@ def reads(options):
 
 def main():
     parser = common.parser(__doc__)
-    parser.add_argument("--instances", type=int, default=20)
+    parser.add_argument("--instances", type=int, default=common.sized(20, 2))
     measures = {"speed": speed, "sizes": sizes, "reads": reads}
     common.run_measures(parser, measures)
 

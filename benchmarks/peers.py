@@ -15,7 +15,9 @@ import numpy as np
 
 import hsia_jax as hsia
 
-RUNS = 512
+from .common import sized
+
+RUNS = sized(512, 2)
 STEPS = (100, 300, 1000)
 _PENALTY = 1e6
 

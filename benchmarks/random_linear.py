@@ -14,7 +14,7 @@ import numpy as np
 import hsia_jax as hsia
 
 from .cases.linear import highs
-from .common import parser, publish
+from .common import parser, publish, sized, some
 
 SWITCHES, COUNTS, REALS, LIMITS, EQUALITIES, KINKS = 6, 4, 6, 7, 2, 3
 SIZE = SWITCHES + COUNTS + REALS
@@ -115,11 +115,11 @@ def faults(models, count):
 
 def main():
     options = parser(__doc__)
-    options.add_argument("--instances", type=int, default=500)
+    options.add_argument("--instances", type=int, default=sized(500, 2))
     options = options.parse_args()
     jax.config.update("jax_enable_x64", True)
     kinds, rows = ("false bound", "not optimal", "not settled"), []
-    for decades in (0, 3, 6):
+    for decades in some((0, 3, 6)):
         found = faults(RandomModels(100 + decades, decades), options.instances)
         rows.append(
             [decades, f"{options.instances:,}", *(len(found.get(kind, ())) for kind in kinds)]

@@ -14,7 +14,7 @@ import numpy as np
 
 import hsia_jax as hsia
 
-from .common import parser, progress, publish
+from .common import parser, progress, publish, sized
 
 ROWS, TERMS, FEATURES = 3, 2, 3
 # These are exact in float32, so that a design reads back as the model saw it.
@@ -163,8 +163,8 @@ def faults(seed, count):
 
 def main():
     options = parser(__doc__)
-    options.add_argument("--formulas", type=int, default=12)
-    options.add_argument("--instances", type=int, default=100)
+    options.add_argument("--formulas", type=int, default=sized(12, 1))
+    options.add_argument("--instances", type=int, default=sized(100, 2))
     options = options.parse_args()
     wrong, claimed = collections.Counter(), 0
     for seed in range(options.formulas):

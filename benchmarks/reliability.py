@@ -7,10 +7,10 @@ from scipy.optimize import differential_evolution
 import hsia_jax as hsia
 
 from .cases import OPEN, PAPER
-from .common import parser, progress, publish, timed
+from .common import parser, progress, publish, sized, some, timed
 
-EVALUATIONS = 100_000
-SCIPY_SEEDS = 5
+EVALUATIONS = sized(100_000, 10_000)
+SCIPY_SEEDS = sized(5, 1)
 
 
 def ours(case, keys):
@@ -52,12 +52,14 @@ def _row(title, figures, runs, needed):
 
 def main():
     write, rows = parser(__doc__).parse_args().write, []
-    for title, cases, keys in (("the open cases", OPEN, 10), ("the paper's", PAPER, 100)):
+    for title, cases, keys in sized(
+        (("the open cases", OPEN, 10), ("the paper's", PAPER, 100)), [("", PAPER, 2)]
+    ):
         for bits in (64, 32):
             jax.config.update("jax_enable_x64", bits == 64)
-            figures = {name: ours(case, keys) for name, case in cases.items()}
+            figures = {name: ours(case, keys) for name, case in some(cases).items()}
             rows.append(_row(f"{title}, float{bits}", figures, keys, 0.9 * keys))
-    figures = {name: scipy(case) for name, case in OPEN.items()}
+    figures = {name: scipy(case) for name, case in some(OPEN).items()}
     figures = {name: (count, time, time) for name, (count, time) in figures.items()}
     rows.insert(2, _row("the open cases, SciPy's DE", figures, SCIPY_SEEDS, SCIPY_SEEDS))
     header = ["", "cases solved", "runs that succeed", "first call, s", "warm call, s"]

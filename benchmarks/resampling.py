@@ -18,7 +18,7 @@ import hsia_jax as hsia  # noqa: E402
 
 from .cases import OPEN, PAPER  # noqa: E402
 
-SWARMS = 64
+SWARMS = common.sized(64, 2)
 STEPS = {"coil_spring": 40, "concrete_beam": 10, "ten_bar_truss": 100, "series_redundancy": 50}
 
 
@@ -49,9 +49,9 @@ def measure(case, problem, steps, method):
 
 
 def main():
-    options = common.parser(__doc__).parse_args()
+    common.parser(__doc__, writes=False).parse_args()
     rows = []
-    for name, steps in STEPS.items():
+    for name, steps in common.some(STEPS).items():
         case = (PAPER | OPEN)[name]
         problem = dataclasses.replace(case.problem, objective=costly(case.problem.objective))
         once, default = (
@@ -65,7 +65,7 @@ def main():
         "swarms at the optimum",
         "ms per success",
     ]
-    common.publish("resampling", header, rows, options.write, "method.md")
+    common.publish("resampling", header, rows, write=False)
 
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@ import functools
 from pathlib import Path
 from unittest import mock
 
-from .common import least_times, parser, progress, publish, timed, use_cores
+from .common import least_times, parser, progress, publish, sized, some, timed, use_cores
 
 
 def _held():
@@ -38,7 +38,7 @@ def _against_fixed_numbers(build):
     import hsia_jax as hsia
     from hsia_jax.xla.reuse import outline
 
-    keys = jax.random.split(jax.random.key(0), 256)
+    keys = jax.random.split(jax.random.key(0), sized(256, 2))
 
     def lowered():
         return jax.jit(jax.vmap(functools.partial(hsia.solve, build()))).lower(keys)
@@ -70,7 +70,7 @@ def main():
         )
 
     shares = []
-    for name in ("gear_train", "pressure_vessel", "coil_spring"):
+    for name in some(("gear_train", "pressure_vessel", "coil_spring")):
         problem = getattr(problems, name)
         first, *later = (timed(hsia.solve, edited(problem, 1.0 + i), key)[0] for i in range(6))
         again = sorted(later)[2]
@@ -88,18 +88,22 @@ def main():
                 yield f"after {i}, {_held()}"
 
     vessels = after(
-        lambda i: hsia.solve(edited(problems.pressure_vessel, 1 + i / 9), key), (50, 500)
+        lambda i: hsia.solve(edited(problems.pressure_vessel, 1 + i / 9), key),
+        sized((50, 500), (1, 2)),
     )
     rows = [
         ["a call after an edit, against the first", "; ".join(shares)],
         ["memory, with problems of one structure", "; ".join(vessels)],
-        ["memory, with a new structure each time", "; ".join(after(power, (KEPT, 3 * KEPT)))],
+        [
+            "memory, with a new structure each time",
+            "; ".join(after(power, sized((KEPT, 3 * KEPT), (1, 2)))),
+        ],
     ]
     builds = {
         "pressure_vessel": lambda: edited(problems.pressure_vessel, 1.0),
         "a sum of 100 scalar terms": _written_out,
     }
-    costs = (f"{_against_fixed_numbers(x):.2f} times ({name})" for name, x in builds.items())
+    costs = (f"{_against_fixed_numbers(x):.2f} times ({name})" for name, x in some(builds).items())
     rows.append(["a warm batch, against one with fixed numbers", "; ".join(costs)])
     publish("edits", ["measure", "result"], rows, write)
 

@@ -14,11 +14,12 @@ from .common import (
     parser,
     progress,
     publish,
+    some,
     timed,
     use_cores,
 )
 
-_PAPER = ("gear_train", "pressure_vessel", "coil_spring", "pressure_vessel_thin")
+_PAPER = some(("gear_train", "pressure_vessel", "coil_spring", "pressure_vessel_thin"))
 
 
 def _solver(name="pressure_vessel", **options):
@@ -149,16 +150,20 @@ def main():
         use_cores(options.cores)
         print(json.dumps(globals()[options.only[0]](*options.only[1:])))
         return
-    rows = [
-        ["`vmap(solve)` over 512 keys, against `swarms=512`", _apart(callers_vmap)],
-        ["`value_and_grad`, against the solve alone", _apart(gradient)],
-        ["2,048 to 20,480 swarms", _apart(more_swarms)],
-        ["200 to 2,000 steps", _apart(more_steps)],
-        ["10 to 100 to 1,000 variables", _apart(more_variables)],
-        ["two cores against one, 8,192 swarms", _gain_of_two_cores(large_batch)],
-        ["the same, as `vmap` over 2,048 keys with 4 swarms each", _gain_of_two_cores(large_vmap)],
-        ["1,000,000 swarms of the spring, 50 steps, two cores", _apart(million_swarms, cores=2)],
-    ]
+    measures = {
+        "`vmap(solve)` over 512 keys, against `swarms=512`": (_apart, callers_vmap),
+        "`value_and_grad`, against the solve alone": (_apart, gradient),
+        "2,048 to 20,480 swarms": (_apart, more_swarms),
+        "200 to 2,000 steps": (_apart, more_steps),
+        "10 to 100 to 1,000 variables": (_apart, more_variables),
+        "two cores against one, 8,192 swarms": (_gain_of_two_cores, large_batch),
+        "the same, as `vmap` over 2,048 keys with 4 swarms each": (_gain_of_two_cores, large_vmap),
+        "1,000,000 swarms of the spring, 50 steps, two cores": (
+            partial(_apart, cores=2),
+            million_swarms,
+        ),
+    }
+    rows = [[name, take(measure)] for name, (take, measure) in some(measures).items()]
     publish("scaling", ["measure", "result"], rows, options.write)
     publish("first call", ["seconds", *_PAPER], _first_calls(), options.write)
 

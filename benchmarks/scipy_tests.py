@@ -18,10 +18,10 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from .common import publish, use_cores
+from .common import publish, sized, some, use_cores
 
 MODULE = "scipy.optimize.tests.test__differential_evolution"
-SEEDS = 20
+SEEDS = sized(20, 1)
 
 
 def tests():
@@ -38,7 +38,7 @@ def failures():
 
     suite, names = tests()
     failed = []
-    for name in names:
+    for name in some(names):
         case = suite()
         case.setup_method()
         with mock.patch(f"{MODULE}.differential_evolution", particle_swarm):
@@ -67,7 +67,7 @@ def solver(name):
 
 def measures(solve):
     def runs(function, bounds, options, seeds=SEEDS):
-        return [solve(function, bounds, rng=seed, **options) for seed in range(seeds)]
+        return [solve(function, bounds, rng=seed, **options) for seed in range(sized(seeds, 1))]
 
     def bowl(x):
         return np.sum((x - [1, 2, 3]) ** 2)
@@ -101,7 +101,7 @@ def main():
     use_cores(1)
     warnings.simplefilter("ignore")
     if options.time:
-        for name in re.findall(r"test_(L\d)\b", " ".join(tests()[1])):  # newer SciPy lacks L4
+        for name in some(re.findall(r"test_(L\d)\b", " ".join(tests()[1]))):  # L4 may be gone
             function, bounds, settings = problem(name)
             solver(options.time)(function, bounds, rng=0, **settings)
         print(time.process_time())

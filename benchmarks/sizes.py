@@ -6,9 +6,9 @@ import statistics
 import subprocess
 import sys
 
-from .common import parser, progress, publish, timed, use_cores
+from .common import parser, progress, publish, sized, some, timed, use_cores
 
-SEEDS = 20
+SEEDS = sized(20, 2)
 
 
 def measure(name, *size):
@@ -51,8 +51,8 @@ def main():
 
     rows = []
     listed = families.FAMILIES | arrangements.FAMILIES
-    for family in (families.portfolio, arrangements.tour, arrangements.best_assets):  # not linear
-        for size in listed[family]:
+    for family in some((families.portfolio, arrangements.tour, arrangements.best_assets)):
+        for size in some(listed[family]):
             command = [sys.executable, "-m", "benchmarks.sizes", "--only", family.__name__]
             printed = subprocess.check_output([*command, *map(str, size)], text=True)
             (printed,) = (line for line in printed.splitlines() if line[:1] == "[")  # not milp's

@@ -5,6 +5,7 @@ from . import common
 common.use_cores(1)
 
 import contextlib  # noqa: E402
+import dataclasses  # noqa: E402
 import functools  # noqa: E402
 import importlib.util  # noqa: E402
 import math  # noqa: E402
@@ -14,12 +15,13 @@ import jax  # noqa: E402
 import numpy as np  # noqa: E402
 
 import hsia_jax as hsia  # noqa: E402
+from examples.own_rule import paper_rule  # noqa: E402
 
 from . import peers  # noqa: E402
 from .cases import PAPER  # noqa: E402
 
 _PACKAGES = {"pymoo": "pymoo", "pygmo": "pygmo", "Numba,": "numba"}
-_BATCHES, _KEYS = 4, 256
+_BATCHES, _KEYS = common.sized((4, 256), (2, 2))
 
 
 def measure(case, make, ladder, seconds):
@@ -29,7 +31,7 @@ def measure(case, make, ladder, seconds):
     succeeds is credited with one success, which is a lower bound on its time.
     """
     rungs, cold = [], None
-    for budget in ladder:
+    for budget in common.some(ladder):
         first, run = common.timed(make, case, budget)
         with contextlib.suppress(TimeoutError):
             first += common.timed(run, 0)[0]
@@ -81,7 +83,7 @@ def _figures(seconds, bounds):
 def default_call(options):
     """`vmap(solve)` with no settings, taking turns with SciPy's best rung on each case."""
     rows, ratios, optimal = [], [], []
-    for name, case in PAPER.items():
+    for name, case in common.some(PAPER).items():
         # A scan ignores its key, so without data of their own the instances would share one.
         args = {"reduction": np.full(_KEYS, 6.931)} if name == "gear_train" else None
         solve_each = jax.vmap(functools.partial(hsia.solve, case.problem))
@@ -107,7 +109,9 @@ def time_per_success(options):
         package = _PACKAGES.get(name.split()[0])
         if package and (options.jax_only or not importlib.util.find_spec(package)):
             continue
-        times[name] = [measure(case, make, ladder, options.seconds) for case in PAPER.values()]
+        times[name] = [
+            measure(case, make, ladder, options.seconds) for case in common.some(PAPER).values()
+        ]
         common.progress(name, times[name])
         jax.clear_caches()
     rows = []
@@ -118,31 +122,27 @@ def time_per_success(options):
         rows.append([name, _figures(seconds, never), ratio, f"{np.median(cold):.2f}"])
     header = ["solver", "ms per success", "times ours", "cold call, s"]
     common.publish("success", header, rows, options.write)
-    if options.write:
+    if options.write and not common.SMALLEST:
         chart(times)
 
 
 def throughput(options):
-    case, swarms, steps = PAPER["pressure_vessel"], 1024, 200
-    method, theirs = (
-        hsia.Classic(particles=32, max_tries=4),
-        peers.evosax("PSO", case, steps, swarms),
-    )
+    case, swarms, steps = PAPER["pressure_vessel"], common.sized(1024, 2), 200
 
-    def ours(seed):
-        result = hsia.solve(
-            case.problem, jax.random.key(seed), method=method, swarms=swarms, steps=steps
-        )
-        return case.vector(result.swarms.x)
+    def ours(method, seed):
+        sizes = {"method": method, "swarms": swarms, "steps": steps}
+        return case.vector(hsia.solve(case.problem, jax.random.key(seed), **sizes).swarms.x)
 
-    times = common.least_times(lambda: ours(0), lambda: theirs(0), repeats=12)
+    rule = dataclasses.replace(paper_rule(steps), particles=32, max_tries=4)
+    runs = {
+        "`Classic`": functools.partial(ours, hsia.Classic(particles=32, max_tries=4)),
+        "the same as a `Rule`": functools.partial(ours, rule),
+        "evosax PSO": peers.evosax("PSO", case, steps, swarms),
+    }
+    times = common.least_times(*(functools.partial(run, 0) for run in runs.values()), repeats=12)
     rows = [
-        [
-            name,
-            f"{1e9 * time / (swarms * steps * 32):.1f}",
-            f"{case.solved(run(0)).mean():.0%}",
-        ]
-        for name, time, run in zip(["`Classic`", "evosax PSO"], times, [ours, theirs], strict=True)
+        [name, f"{1e9 * time / (swarms * steps * 32):.1f}", f"{case.solved(run(0)).mean():.0%}"]
+        for (name, run), time in zip(runs.items(), times, strict=True)
     ]
     header = ["solver", "ns a move", "swarms at the optimum"]
     common.publish("throughput", header, rows, options.write)
@@ -150,7 +150,9 @@ def throughput(options):
 
 def main():
     parser = common.parser(__doc__)
-    parser.add_argument("--seconds", type=float, default=1.5, help="to run each rung for")
+    parser.add_argument(
+        "--seconds", type=float, default=common.sized(1.5, 0.01), help="to run each rung for"
+    )
     parser.add_argument("--jax-only", action="store_true", help="skip pymoo, pygmo and Numba")
     measures = {"default": default_call, "throughput": throughput, "success": time_per_success}
     with np.errstate(all="ignore"):

@@ -14,7 +14,7 @@ import numpy as np
 import hsia_jax as hsia
 from hsia_jax import Binary, Choice, Evaluation, Integer, Permutation, Real
 
-from .common import parser, progress, publish
+from .common import parser, progress, publish, sized, some
 
 rng = np.random.default_rng(7)
 LENGTH, WEIGHT = rng.uniform(1, 10, (2, 15))
@@ -92,18 +92,20 @@ def objectives(model, extra, keys):
 
 
 def main():
-    options = parser(__doc__)
-    options.add_argument("--keys", type=int, default=8)
-    options.add_argument("names", nargs="*", default=[model.__name__ for model in PROBLEMS])
+    options = parser(__doc__, writes=False)
+    options.add_argument("--keys", type=int, default=sized(8, 1))
+    options.add_argument(
+        "names", nargs="*", default=sized([model.__name__ for model in PROBLEMS], ["gears"])
+    )
     options = options.parse_args()
     rows = []
     for model in (model for model in PROBLEMS if model.__name__ in options.names):
-        extras = [[], *([extra] for extra in EXTRAS.values())]
+        extras = [[], *([extra] for extra in some(EXTRAS).values())]
         found = np.array([objectives(model, extra, options.keys) for extra in extras])
         rows.append([model.__name__, *(f"{x:.2%}" for x in found.mean(1) / found.min() - 1)])
         progress(*rows[-1])
-    header = ["mean excess", "as it is", *(f"with a {name}" for name in EXTRAS)]
-    publish("unrelated", header, rows, options.write, "method.md")
+    header = ["mean excess", "as it is", *(f"with a {name}" for name in some(EXTRAS))]
+    publish("unrelated", header, rows, write=False)
 
 
 if __name__ == "__main__":

@@ -27,7 +27,7 @@ from hsia_jax.xla.stages import as_kernels
 
 from .cases import OPEN, PAPER, families
 from .cases.batches import FAMILIES
-from .common import least_times, parser, progress, publish
+from .common import least_times, parser, progress, publish, some
 
 KEY = jax.random.key(0)
 DRAWS = functools.partial(uniform, jax.random.key_data(KEY))
@@ -99,7 +99,7 @@ def _estimate(problem, args):
 
 
 def main():
-    options = parser(__doc__).parse_args()
+    parser(__doc__, writes=False).parse_args()
     jax.config.update("jax_enable_x64", True)
     problem, draw = families.facility_location(5, 9)
     cases = {name: (case.problem, None) for name, case in (PAPER | OPEN).items()}
@@ -121,10 +121,12 @@ def main():
     }
     rows = []
     for stage, (measure, names) in stages.items():
-        rows.append([stage, *(f"{1e9 * measure(*cases[name]):.2f} ({name})" for name in names)])
+        rows.append(
+            [stage, *(f"{1e9 * measure(*cases[name]):.2f} ({name})" for name in some(names))]
+        )
         progress(*rows[-1])
     header = ["nanoseconds a unit of work", "a small problem", "a larger one"]
-    publish("work", header, rows, options.write, "method.md")
+    publish("work", header, rows, write=False)
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ from .plan.plan import Plan
 from .results.front import Front
 from .results.result import Result
 from .results.status import Status
+from .runs.compare import Comparison, compare
 from .runs.experiment import Experiment, experiment
 from .runs.run import run
 from .solver.evaluate import evaluate
@@ -20,6 +21,7 @@ from .studies.conflicts import Conflicts, conflicts
 from .studies.pareto import pareto
 from .swarm.adaptive import Adaptive
 from .swarm.classic import Classic
+from .swarm.rule import Rule
 from .variables.arrangements import Permutation, Subset
 from .variables.catalogues import Choice, Discrete
 from .variables.ranges import Binary, Integer, Real
@@ -31,6 +33,7 @@ __all__ = [
     "Binary",
     "Choice",
     "Classic",
+    "Comparison",
     "Conflicts",
     "Discrete",
     "Evaluation",
@@ -42,11 +45,13 @@ __all__ = [
     "Problem",
     "Real",
     "Result",
+    "Rule",
     "State",
     "Status",
     "Subset",
     "__version__",
     "alternatives",
+    "compare",
     "conflicts",
     "evaluate",
     "experiment",

@@ -12,7 +12,7 @@ from scipy import optimize
 
 import hsia_jax as hsia
 from benchmarks.cases.linear import highs, knapsack, lot_sizes
-from benchmarks.gpu_forms import as_on_a_gpu, conditions_read
+from benchmarks.gpu_forms import counted
 from benchmarks.random_linear import RandomModels, faults
 from hsia_jax import Binary, Discrete, Evaluation, Integer, Problem, Real, Status
 from hsia_jax.plan import planner
@@ -148,6 +148,7 @@ def test_a_fee_is_not_paid_for_a_rounding_error():
     assert_proven(results, [by_hand(use) for use in np.float64(uses)])
 
 
+@pytest.mark.slow
 def test_options_that_are_undefined_and_limits_that_are_infinite():
     problem = Problem(
         [Discrete([0, 1, 2, 4], shape=2), Real(-np.inf, np.inf)],
@@ -161,6 +162,7 @@ def test_options_that_are_undefined_and_limits_that_are_infinite():
     assert results.x[1][3] == 2e7 and results.feasible[3]
 
 
+@pytest.mark.slow
 def test_a_run_that_runs_out_of_work_has_a_true_gap_and_resumes(tmp_path):
     problem, draw, by_hand = knapsack(40)
     values = np.float32(draw(np.random.default_rng(0)))
@@ -197,14 +199,13 @@ def test_runners_up_and_conflicts():
 def test_the_form_for_a_gpu_gives_the_same_answers_with_few_reads(float64):
     problem, draw, by_hand = lot_sizes(8)
     uses = np.array([draw(np.random.default_rng(seed)) for seed in range(8)])
-    with as_on_a_gpu():
-        (found, nodes), reads = conditions_read(
-            jax.vmap(lambda use: ((r := hsia.solve(problem, KEY, use)).objective, r.evaluations)),
-            uses,
-        )
-    assert found.tolist() == pytest.approx(list(map(by_hand, uses))) and reads < 2 * nodes.max()
+    (found, nodes), counts = counted(
+        jax.vmap(lambda use: ((r := hsia.solve(problem, KEY, use)).objective, r.evaluations)), uses
+    )
+    assert found.tolist() == pytest.approx(list(map(by_hand, uses))) and counts.reads < nodes.max()
 
 
+@pytest.mark.slow
 def test_a_weak_relaxation_is_left_to_local_search(monkeypatch):
     """Three of fourteen sites serve them all. The least of three distances has a bound of zero."""
     monkeypatch.setattr(planner, "BRIEF_SCAN_WORK", 0)

@@ -50,6 +50,32 @@ results = jax.vmap(lambda use: hsia.solve(problem, jax.random.key(0), use, mesh=
 np.testing.assert_allclose(results.objective, list(map(by_hand, np.float64(uses))), 2e-5)
 print(np.sum(results.settled))
 """
+IN_PLACE = r"""
+import contextlib, re, sys, jax, jax.numpy as jnp, numpy as np, hsia_jax as hsia
+jax.config.update("jax_num_cpu_devices", 4)
+
+problem = hsia.Problem(hsia.Real(0, 100), lambda x, a: x**2, lambda x, a: a - x)
+best = lambda a: hsia.solve(problem, jax.random.key(0), a, swarms=3, steps=5).objective
+mesh = jax.make_mesh((4,), ("d",), (getattr(jax.sharding.AxisType, sys.argv[1]),))
+floors = jax.device_put(jnp.arange(1.0, 45.0), jax.NamedSharding(mesh, jax.P("d")))
+for context in (contextlib.nullcontext, lambda: jax.set_mesh(mesh)):
+    with context():
+        compiled = jax.jit(jax.vmap(jax.value_and_grad(best))).lower(floors).compile()
+        found, slopes = compiled(floors)
+    np.testing.assert_allclose([found, slopes], [floors**2, 2 * floors], 1e-4)
+    assert [part.data.shape for part in slopes.addressable_shards] == [(11,)] * 4
+    text = compiled.as_text()
+    assert not re.search("all-gather|all-reduce|all-to-all|collective-permute", text)
+    sizes = set(",".join(re.findall(r"f\d\d\[([\d,]+)\]", text)).split(","))
+    print("33" in sizes, sizes & {"44", "132"})
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("axes", ["Auto", "Explicit"])
+def test_each_device_keeps_its_quarter_of_a_sharded_batch(axes):
+    """Of 44 instances and their 132 swarms, a device's program has arrays for a quarter only."""
+    assert python("-c", IN_PLACE, axes).stdout.splitlines() == ["True set()"] * 2
 
 
 @pytest.mark.slow

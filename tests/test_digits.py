@@ -48,6 +48,7 @@ DRIFT = Problem([Real(-1, 1), Real(-0.01, 0.01)], drift)
 SECONDS = np.arange(0, 600, 5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("times", "unit"), [(1.7e9 + SECONDS, 1.0), (1_700_000_000_000 + 1000 * SECONDS, 1e3)]
 )

@@ -19,12 +19,14 @@ from .helpers import ROOT, case
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SLOW = {
     "batches.md",
+    "black-box.md",
     "effort.md",
     "experiments.md",
     "gradients.md",
     "modelling.md",
     "pareto.md",
     "results.md",
+    "runs.md",
 }
 BLOCK = re.compile(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", re.S)
 NUMBER = re.compile(r"-?\d[\d.]*(?:e[-+]?\d+)?")
@@ -47,8 +49,16 @@ def test_page(page, tmp_path, monkeypatch, capsys):
         )
         assert words == expected[0] and numbers == pytest.approx(expected[1], rel=1e-3, abs=1e-3)
     pyplot.close("all")
-    for link in re.findall(r"\]\((?!http)([^)#]+)", text):
-        assert (page.parent / link).exists(), link
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / name if name else page
+        assert target.exists(), name
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", target.read_text().lower(), re.M)
+            assert anchor in {re.sub(r"[^\w -]", "", x).replace(" ", "-") for x in titles}, anchor
 
 
 @pytest.mark.slow

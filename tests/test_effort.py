@@ -135,6 +135,7 @@ def test_a_wrong_budget_is_refused(options, words):
         hsia.solve(gear_train, KEY, **options)
 
 
+@pytest.mark.slow
 def test_a_gap_and_a_start_shorten_branch_and_bound():
     problem, draw, by_hand = knapsack(30)
     values = np.float32(draw(np.random.default_rng(0)))

@@ -18,6 +18,7 @@ from examples import (
     laminate,
     learn_discrete_choice,
     method_sweep,
+    own_rule,
     reactor,
     simulator,
     tower,
@@ -114,6 +115,14 @@ def test_reactor_against_its_closed_form():
 def test_method_sweep():
     rates = method_sweep.main(swarms=16, steps=200)
     assert rates.shape == (3, 4) and rates.max() > rates.min() + 0.1
+
+
+@pytest.mark.slow
+def test_the_ablation(picture):
+    table = own_rule.main(runs=20, evaluations=6000, picture=picture).to_columns()
+    assert np.all(table["lower_quartile"] >= own_rule.OPTIMUM - 1e-5) and np.all(
+        table["median"] < 3
+    )
 
 
 @pytest.mark.slow

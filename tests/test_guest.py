@@ -17,7 +17,7 @@ import hsia_jax as hsia
 from hsia_jax import Discrete, Integer, Problem, Real
 from hsia_jax.checkpoints.identity import in_order
 from hsia_jax.execution import memory, threads
-from hsia_jax.xla import platforms
+from hsia_jax.xla.devices import platforms
 
 from .helpers import KEY, assert_same_bits, python
 
@@ -106,17 +106,24 @@ import jax, jax.numpy as jnp, numpy as np, hsia_jax as hsia
 problem = hsia.Problem(hsia.Real(0, 10), lambda x, a: x**2, lambda x, a: a - x)
 best = lambda a, **more: hsia.solve(problem, jax.random.key(0), a, swarms=2, steps=5, **more).x
 for kind in (jax.sharding.AxisType.Explicit, jax.sharding.AxisType.Auto):
-    mesh = jax.make_mesh((2,), ("d",), (kind,))
+    mesh = jax.make_mesh((4,), ("d",), (kind,))
     floors = jax.device_put(jnp.arange(1.0, 5.0), jax.NamedSharding(mesh, jax.P("d")))
     found, slopes = jax.jit(jax.vmap(jax.value_and_grad(best)))(floors)
     np.testing.assert_allclose([found, slopes], [[1, 2, 3, 4], [1] * 4], 1e-4)
+    for count in (4, 2):  # the devices do not divide the second
+        square = jax.make_mesh((2, 2), ("d", "e"), (kind, kind))
+        part = jax.device_put(np.float32(floors)[:count], jax.NamedSharding(square, jax.P("d")))
+        found = jax.vmap(lambda a: best(a, mesh=square))(part)
+        np.testing.assert_allclose(found, np.float32(part), 1e-4)
+    rows = jax.device_put(np.ones((4, 2), "f"), jax.NamedSharding(mesh, jax.P("d")))
+    np.testing.assert_allclose(jax.vmap(jax.vmap(best))(rows), 1, 1e-4)
 np.testing.assert_allclose(best(floors), 4, 1e-4)
 """
 
 
 @pytest.mark.slow
 def test_inputs_that_are_already_sharded():
-    assert not python("-c", SHARDED, JAX_NUM_CPU_DEVICES="2").stdout
+    assert not python("-c", SHARDED, JAX_NUM_CPU_DEVICES="4").stdout
 
 
 def test_the_default_device_decides_threads_and_memory(monkeypatch):

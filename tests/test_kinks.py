@@ -118,6 +118,7 @@ SHORTFALLS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [case(name, name, {"clip", "clamp"}) for name in SHORTFALLS])
 def test_a_newsvendor_with_a_discrete_choice(name):
     """With a price of one and a penalty of 2.8, it orders the fourth largest of ten demands."""

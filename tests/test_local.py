@@ -41,6 +41,7 @@ def test_projection_agrees_with_scipy_on_degenerate_systems():
     assert outcomes == {True, False}
 
 
+@pytest.mark.slow
 def test_awkward_equalities_end_at_rounding_level():
     def balances(x, args):
         sphere = jnp.sum(x["v"] ** 2) - 3

@@ -98,7 +98,7 @@ KINDS = {
     "random key": Kind(lambda x, a: x - a * jax.random.uniform(jax.random.key(3)), A * DRAW, DRAW),
     "fixed to float32": Kind(fixed_to_float32, 0.25 / A, -0.25 / A**2),
 }
-SLOW = {"ode", "linear solve", "random key", "eigenvalues", "special function"}
+SLOW = {"ode", "linear solve", "random key", "eigenvalues", "special function", "callbacks"}
 
 
 @pytest.mark.parametrize("name", [case(name, name, SLOW) for name in KINDS])

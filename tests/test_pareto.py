@@ -1,5 +1,6 @@
 """Pareto fronts."""
 
+import dataclasses
 import json
 
 import jax
@@ -65,6 +66,56 @@ def test_the_table_the_data_and_the_picture(fronts):
     assert json.loads(json.dumps(front.to_dict()))["points"][0]["x"]["kind"] == "high"
     ax = plot.front(front, Figure().add_subplot())
     assert {text.get_text() for text in ax.get_legend().get_texts()} == {"kind high", "kind low"}
+
+
+def test_slices_and_masks_are_fronts(fronts):
+    front = instance(fronts, 0)
+    cost = front.objective["cost"]
+    for index in (slice(2, 5), slice(None, None, -3), cost < 4e5, [5, 1], cost < -1):
+        picked = front[index]
+        assert isinstance(picked, hsia.Front) and len(picked) == len(cost[index])
+        assert picked.to_columns()["cost"].tolist() == pytest.approx(cost[index].tolist())
+        assert f"success: a front of {len(picked)} " in str(picked)
+    assert front[2:5][-1].to_dict() == front.to_dict()["points"][4]
+    assert instance(fronts, 1)[:].to_dict()["status"] == "infeasible"
+    short = dataclasses.replace(front, optimal=np.arange(24) < 10)
+    assert len(short[cost > -1]) == len(short[np.ones(10, bool)]) == 10
+
+
+def test_one_design_shows_its_limits(fronts):
+    front = instance(fronts, 0)
+    design = front[3]
+    assert "constraint" in str(design) and "radius" in str(design) and "price" not in str(design)
+    assert pd.DataFrame(design.to_columns()).equals(pd.DataFrame(front[3:4].to_columns()))
+    ax = plot.slack(design, Figure().add_subplot())
+    assert f"({design.x['angle']:.4g})" in ax.texts[0].get_text()
+    with pytest.raises(ValueError, match=r"front\[0\]"):
+        plot.slack(front, ax)
+
+
+def test_a_saved_front_gives_the_same_picture(fronts, tmp_path):
+    def picture(front):
+        ax = plot.front(front, Figure().add_subplot())
+        points = sorted(xy for dots in ax.collections for xy in dots.get_offsets().tolist())
+        words = {text.get_text() for text in ax.get_legend().get_texts()}
+        return (
+            pytest.approx(np.ravel(points)),
+            ax.get_xlabel(),
+            ax.get_ylabel(),
+            words,
+        )
+
+    front = instance(fronts, 0)
+    pd.DataFrame(front.to_columns()).to_csv(tmp_path / "front.csv")
+    saved = json.loads(json.dumps(front.to_dict())), pd.read_csv(tmp_path / "front.csv")
+    points, *words = picture(front)
+    for data in (*saved, front.to_columns(), pd.DataFrame(front.to_columns()).reset_index()):
+        found, *said = picture(data)
+        assert found.expected == points and said == words
+    three = {"a": [0, 1, 1, 2], "b": [2, 1, 2, 0], "c": [1, 1, 0, 1], "n": [5, 6, 7, 8]}
+    assert plot.front(three, Figure().add_subplot()).figure.axes[1].get_xlabel() == "c"
+    with pytest.raises(ValueError, match="not the objectives of one front"):
+        plot.front({"a": [0, 1, 2], "b": [0, 2, 1]})
 
 
 def two(x, _):

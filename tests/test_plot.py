@@ -32,6 +32,7 @@ def test_convergence(batch, ax):
     assert plot.convergence(result, ax) is ax
     np.testing.assert_array_equal(ax.lines[1].get_ydata(), result.history.best)
     assert "no swarm was feasible" in plot.convergence(instance(batch, 4), ax).texts[0].get_text()
+    assert len({line.get_color() for line in ax.lines if line.get_label() == "median swarm"}) == 2
     with pytest.raises(ValueError, match="one instance"):
         plot.convergence(batch, ax)
 

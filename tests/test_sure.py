@@ -124,6 +124,7 @@ def test_a_kink_that_is_not_followed_is_flagged(worst):
     assert np.allclose(slope[:-1][flag[:-1]], 1, 1e-2) and flag[-1] and abs(slope[-1]) < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "worst",
     [
@@ -149,6 +150,7 @@ def test_the_slope_of_a_mean_of_the_worst(worst):
     assert np.allclose(slope, value, 1e-3) and flag.all()
 
 
+@pytest.mark.slow
 def test_the_slope_where_two_kinks_coincide():
     def cost(x, a):
         return 3 * jnp.maximum(x - a, 0) + jnp.maximum(a - x, 0) + 0.1 * x**2

@@ -114,7 +114,7 @@ class AskTell:
             )
         if isinstance(method, Adaptive):  # it has no schedule, so a search may be extended
             del identity["settings"]["steps"]
-        host = HostSwarm(variables, method, steps)
+        host = HostSwarm(variables, options.method, steps)
         host.scatter(key, options.start)
         for doubt in doubts_about_tables(host.space):
             warn(doubt)

@@ -23,6 +23,7 @@ from ..model.ranking import (
 from ..nlp.feasibility import Solution
 from ..nlp.sqp import Goal
 from ..plan.planner import host_plan
+from ..swarm.adaptive import Memory
 from ..swarm.state import UNEVALUATED
 from ..variables.random import uniform
 from ..variables.space import Space
@@ -144,7 +145,7 @@ class Engine:
 
     def _note_a_restart(self) -> None:
         memory: Any = self.host.swarm and self.host.swarm.memory
-        if memory and memory.parameters.restarting[0]:
+        if isinstance(memory, Memory) and memory.parameters.restarting[0]:
             self.leaders = np.vstack([self.leaders, memory.leader.position[:, 0, 0]])
 
     def _starts(self) -> np.ndarray:

@@ -10,7 +10,7 @@ from jax import Array
 
 from ..model.ranking import best_first
 from ..pytree import PyTree
-from ..swarm.method import Method, Trial
+from ..swarm.method import Mover, Trial
 from ..swarm.state import Clock, Design, Swarm
 from ..swarm.step import accept, first_positions, first_swarm
 from ..variables.random import Attempt, key_words, swarm_words
@@ -21,7 +21,7 @@ from .on_host import compiled, on_host, padded
 
 @compiled
 def _scatter(
-    space: Space, method: Method, key: Array, start: Array | None, fractions: Array | None
+    space: Space, method: Mover, key: Array, start: Array | None, fractions: Array | None
 ) -> tuple[Array, Array]:
     box, index = Box.of(space), jnp.zeros(1, np.int32)
     words = swarm_words(key, index)
@@ -36,14 +36,14 @@ def _design(position: Array, objective: Array, violation: Array) -> Design:
 
 
 @compiled
-def _begin(space: Space, method: Method, words: Array, *evaluated: Array) -> Swarm:
+def _begin(space: Space, method: Mover, words: Array, *evaluated: Array) -> Swarm:
     none = jnp.zeros((0, 1, 1))  # the host weighs the constraints
     return first_swarm(Box.of(space), method, words, _design(*evaluated), none, none)
 
 
 @compiled
 def _draw(
-    space: Space, method: Method, swarm: Swarm, clock: Clock, attempt: Array
+    space: Space, method: Mover, swarm: Swarm, clock: Clock, attempt: Array
 ) -> tuple[Array, Array]:
     box = Box.of(space)
     plan, allowed = method.plan(box, swarm, clock)
@@ -52,7 +52,7 @@ def _draw(
 
 @compiled
 def _accept(
-    space: Space, method: Method, swarm: Swarm, clock: Clock, originals: Array, *evaluated: Array
+    space: Space, method: Mover, swarm: Swarm, clock: Clock, originals: Array, *evaluated: Array
 ) -> Swarm:
     box = Box.of(space)
     design = _design(*evaluated)
@@ -69,7 +69,7 @@ class HostSwarm:
     """
 
     def __init__(
-        self, variables: PyTree, method: Method, steps: int, places: int | None = None
+        self, variables: PyTree, method: Mover, steps: int, places: int | None = None
     ) -> None:
         self.space: Space = on_host(Space.of)(variables)
         self.particles = method.particles

@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..xla.platforms import host_device
-from ..xla.reuse.programs import BoundedJit, standard_promotion
+from ..xla.devices.platforms import host_device
+from ..xla.reuse.programs import BoundedJit, with_own_settings
 from ..xla.stages import as_kernels
 
 _BUCKET = 16
@@ -17,7 +17,7 @@ _BUCKET = 16
 def on_host(function: Callable[..., Any]) -> Callable[..., Any]:
     """Call with JAX on the CPU in float64, for this call alone, and return NumPy arrays."""
 
-    @standard_promotion
+    @with_own_settings
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         with (

@@ -1,4 +1,4 @@
-"""The checkpoint file: one `.npz` of named arrays and a JSON header. See docs/experiments.md."""
+"""The checkpoint file: one `.npz` of named arrays and a JSON header. See docs/runs.md."""
 
 import contextlib
 import json

@@ -1,6 +1,5 @@
 """Descriptions of a search in plain data, to repeat it or to tell it from another."""
 
-import dataclasses
 import hashlib
 import re
 from typing import Any
@@ -82,11 +81,8 @@ def describe_variables(variables: PyTree) -> dict[str, Any]:
 
 
 def describe_method(method: Any) -> dict[str, Any]:
-    fields = dataclasses.fields(method)
-    settings = {field.name: describe_value(getattr(method, field.name)) for field in fields}
-    # Left open, it is described as its usual value. A run's notes hold the value that it took.
-    settings["max_tries"] = method.tries
-    return {"method": type(method).__name__, **settings}
+    settings = method.settings().items()
+    return {name: x if isinstance(x, str) else describe_value(x) for name, x in settings}
 
 
 def describe_search(problem: Problem, key: Any, args: PyTree, options: Any) -> dict[str, Any]:

@@ -18,19 +18,31 @@ from jax.sharding import Mesh, PartitionSpec
 from ..model.batch import Batch
 from ..model.model import Model
 from ..pytree import PyTree
+from ..xla.analysis.memory import bytes_of, peak_bytes
+from ..xla.devices.platforms import by_platform
+from ..xla.devices.sharding import (
+    fits_context,
+    is_on_cpus,
+    mesh_to_share,
+    mesh_to_split,
+    replicated,
+    split_over,
+)
 from ..xla.fusion import unfolded
 from ..xla.lanes import lanes_that_round_alike, take
-from ..xla.platforms import by_platform
-from ..xla.sharding import fits_context, is_on_cpus, mesh_to_share, replicated
 from ..xla.stages import as_kernels
 from ..xla.staging import fori_loop, map_rows, tracing_for
-from ..xla.tracers import with_vmap_rule
-from .memory import Footprint, share_of
+from ..xla.tracers import staged, with_vmap_rule
+from .memory import Footprint, check_memory, room_beside, share_of
 
 # (batch, shared, own, index, *extras) -> results. `own`, `index` and the results lead with the
 # block's swarms. A leaf of `shared` does too if it differs between instances. A block function
 # must capture no traced value.
 BlockFunction: TypeAlias = Callable[..., Any]
+# (jobs, leaves, own) -> results. It runs block functions through `Jobs.map`.
+Drive: TypeAlias = Callable[["Jobs", list[Array], PyTree], PyTree]
+
+_COPIES = 1.25  # what is made from a search's results, such as the `Result`, in multiples of them
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,7 +55,8 @@ class Jobs:
     instances: int = 1
     structure: Any = None  # of the model and what else an instance's swarms share
     differs: tuple[bool, ...] = ()  # which of those leaves lead with the instances
-    on_cpu: bool = True  # unless there is a mesh
+    on_cpu: bool = True
+    largest: int = 2**31  # swarms in a block, as memory allows
 
     @property
     def count(self) -> int:
@@ -64,18 +77,15 @@ class Jobs:
 
         If only some swarms are `wanted`, their results replace their `own`, and the rest is kept.
         """
-        run_block = functools.partial(self._run_block, function)
         on_device: Any = self._all_blocks if wanted is None else self._wanted_blocks
         inputs = ((leaves, extras), own, wanted)
         if self.mesh is None:
-            return on_device(run_block, 0, self.on_cpu, *inputs)
+            return on_device(function, 0, *inputs)
         mesh = self.mesh
 
         def on_each_device(*inputs: Any) -> PyTree:
             first = lax.axis_index(mesh.axis_names) * self._share
-            on_cpu = is_on_cpus(mesh)
-            share = functools.partial(on_device, run_block, first, on_cpu)
-            results = _in_form(self.model(leaves), on_cpu, share, *inputs)
+            results = self.in_form(leaves, functools.partial(on_device, function, first), *inputs)
             return jax.tree.map(
                 lambda x: lax.all_gather(x, mesh.axis_names, tiled=True)[: self.count], results
             )
@@ -85,37 +95,55 @@ class Jobs:
             on_each_device, mesh=mesh, in_specs=everywhere, out_specs=everywhere, check_vma=False
         )(*inputs)
 
+    def in_form(self, leaves: list[Array], function: Callable[..., PyTree], *inputs: Any) -> PyTree:
+        """Call a function in the form that suits the device."""
+        traced = tracing_for(self.on_cpu, self.model(leaves).functions.is_plain)(function)
+        return as_kernels(traced, *inputs) if self.on_cpu else traced(*inputs)
+
+    def within_memory(self, drive: Drive, leaves: list[Array], own: PyTree) -> PyTree:
+        """Call `drive`, with smaller blocks if the program that it traces to would not fit."""
+        call = functools.partial(drive, self)
+        call = call if self.mesh else functools.partial(self.in_form, leaves, call)
+        traced, results = staged(call, leaves, own)
+        kept = bytes_of(traced.in_avals) + int(_COPIES * bytes_of(traced.out_avals))
+        working = peak_bytes(traced.jaxpr)
+        size = self.footprint.blocks(self._share, self.on_cpu, self.largest)[1]
+        if working > (room := room_beside(kept, self.on_cpu)) and size > 1:
+            smaller = dataclasses.replace(self, largest=max(int(0.8 * size * room / working), 1))
+            return smaller.within_memory(drive, leaves, own)
+        check_memory(self.count, kept + working, self.on_cpu)
+        return results()
+
     @property
     def _share(self) -> int:
         """The number of swarms on each device."""
         return share_of(self.count, self.mesh.size if self.mesh else 1)
 
-    def _run_block(
-        self, function: BlockFunction, on_cpu: bool, common: Any, own: PyTree, jobs: Array
-    ) -> PyTree:
+    def _run_block(self, function: BlockFunction, common: Any, own: PyTree, jobs: Array) -> PyTree:
         leaves, extras = common
         count = lanes = len(jobs)
         model = self.model(leaves)
-        if on_cpu and model.traits.batches and model.is_cheap:
+        if self.on_cpu and model.traits.batches and model.is_cheap:
             lanes = lanes_that_round_alike(count)
         jobs = jnp.pad(jobs, (0, lanes - count), "edge") if lanes > count else jobs
         pairs = zip(leaves, self.differs, strict=True)
         mine = [take(x, jobs // self.swarms) if differs else x for x, differs in pairs]
         model, shared = jax.tree.unflatten(self.structure, mine)
         differs = self.differs[: len(jax.tree.leaves(model))]
-        batch = Batch(model, differs, on_cpu, filled=count if lanes > count else None)
+        batch = Batch(model, differs, self.on_cpu, filled=count if lanes > count else None)
         own = jax.tree.map(lambda x: take(x, jobs), own)
         with jax.numpy_rank_promotion("allow"):  # arrays are laid out to broadcast over the lanes
             results = function(batch, shared, own, jobs % self.swarms, *extras)
         return jax.tree.map(lambda x: x[:count], results)
 
     def _all_blocks(
-        self, run_block: Any, first: Array | int, on_cpu: bool, common: Any, own: PyTree, _: None
+        self, function: BlockFunction, first: Array | int, common: Any, own: PyTree, _: None
     ) -> PyTree:
-        blocks, size = self.footprint.blocks(self._share, on_cpu)
+        blocks, size = self.footprint.blocks(self._share, self.on_cpu, self.largest)
 
         def block(number: Array | int) -> PyTree:
-            return run_block(on_cpu, common, own, _span(first + number * size, size, self.count))
+            jobs = _span(first + number * size, size, self.count)
+            return self._run_block(function, common, own, jobs)
 
         if blocks == 1:
             return block(0)
@@ -123,27 +151,26 @@ class Jobs:
         return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[: self._share], results)
 
     def _wanted_blocks(
-        self, run_block: Any, first: Array | int, on_cpu: bool, common: Any, own: Any, wanted: Array
+        self, function: BlockFunction, first: Array | int, common: Any, own: PyTree, wanted: Array
     ) -> PyTree:
         """Run only the wanted swarms, packed into blocks so that the others cost nothing."""
-        size = self.footprint.block_among(self._share, self.swarms, on_cpu)
+        sizes = self.footprint.blocks_among(self._share, self.swarms, self.on_cpu, self.largest)
         mine = _span(first, self._share, self.count)
         wanted = take(wanted, mine) & (first + jnp.arange(self._share) < self.count)
         queue = take(mine, jnp.argsort(~wanted, stable=True))
         length = jnp.sum(wanted, dtype=jnp.int32)
 
-        def block(number: Array, own: PyTree) -> PyTree:
-            jobs = take(queue, _span(number * size, size, length))
-            results = run_block(on_cpu, common, own, jobs)
+        def block(size: int, begin: Array, number: Array, own: PyTree) -> PyTree:
+            jobs = take(queue, _span(begin + number * size, size, length))
+            results = self._run_block(function, common, own, jobs)
             return jax.tree.map(lambda old, new: old.at[jobs].set(new), own, results)
 
-        own = fori_loop(jnp.int32(0), (length + size - 1) // size, block, own)
+        begin = jnp.int32(0)
+        for size in sizes:  # a large block must be half full, and the smallest take what is left
+            count = (length - begin + (size - 1 if size == sizes[-1] else size // 2)) // size
+            own = fori_loop(jnp.int32(0), count, functools.partial(block, size, begin), own)
+            begin += count * size
         return jax.tree.map(lambda x: take(x, mine), own) if self.mesh else own
-
-
-def _in_form(model: Model, on_cpu: bool, function: Callable[..., PyTree], *inputs: Any) -> PyTree:
-    traced = tracing_for(on_cpu, skips_jits=model.functions.is_plain)(function)
-    return as_kernels(traced, *inputs) if on_cpu else traced(*inputs)
 
 
 def _span(first: Array | int, size: int, end: Array | int) -> Array:
@@ -160,11 +187,7 @@ def for_each_swarm(
 
 
 def for_all_instances(
-    drive: Callable[[Jobs, list[Array], PyTree], PyTree],
-    jobs: Jobs,
-    model: Model,
-    shared: PyTree,
-    own: PyTree,
+    drive: Drive, jobs: Jobs, model: Model, shared: PyTree, own: PyTree
 ) -> PyTree:
     """Call `drive(jobs, leaves, own)` just once for the instances of all the caller's `vmap`s.
 
@@ -172,7 +195,7 @@ def for_all_instances(
     """
 
     def run(jobs: Jobs, leaves: list[Array], own: PyTree) -> PyTree:
-        jobs.footprint.check(jobs.count)
+        jobs.footprint.check(jobs.count // (mesh.size if (mesh := _home(jobs, leaves, own)) else 1))
 
         def fold(size: int, batched: Any, leaves: list[Array], own: PyTree) -> PyTree:
             flags = list(zip(batched[0], jobs.differs, strict=True))
@@ -184,31 +207,45 @@ def for_all_instances(
                 lambda x, outer: _merge(x, size, jobs.count, outer, True), own, batched[1]
             )
             differs = tuple(map(any, flags))
-            mesh = jobs.mesh or mesh_to_share((leaves, own))
-            folded = dataclasses.replace(
-                jobs, instances=size * jobs.instances, differs=differs, mesh=mesh
-            )
+            folded = dataclasses.replace(jobs, instances=size * jobs.instances, differs=differs)
             results = run(folded, leaves, own)
             return jax.tree.map(lambda x: x.reshape(size, jobs.count, *x.shape[1:]), results)
 
-        def form(on_cpu: bool, leaves: list[Array], own: PyTree) -> PyTree:
-            call = functools.partial(drive, dataclasses.replace(jobs, on_cpu=on_cpu))
-            return _in_form(jobs.model(leaves), on_cpu, call, leaves, own)
-
-        def unmapped(*inputs: Any) -> PyTree:
-            if jobs.mesh:
-                return drive(jobs, *inputs)
-            return replicated(functools.partial(by_platform, form), *inputs)
-
-        return with_vmap_rule(unmapped, fold)(leaves, own)
+        return with_vmap_rule(functools.partial(_place, drive, jobs), fold)(leaves, own)
 
     leaves, structure = jax.tree.flatten((model, shared))
     # The search is not differentiated: `solve` attaches the optimum's own derivative afterwards.
     leaves, own = lax.stop_gradient(jax.tree.map(jnp.asarray, (leaves, own)))
     leaves = unfolded(leaves)  # the same bits, whether or not the caller's `jit` captures them
-    mesh = jobs.mesh if jobs.mesh and fits_context(jobs.mesh) else None
-    jobs = dataclasses.replace(jobs, structure=structure, differs=(False,) * len(leaves), mesh=mesh)
+    jobs = dataclasses.replace(jobs, structure=structure, differs=(False,) * len(leaves))
     return run(jobs, leaves, own)
+
+
+def _home(jobs: Jobs, leaves: list[Array], own: PyTree) -> Any:
+    """The mesh on which a batch already lies, if each device can keep its own instances.
+
+    With a `mesh` that spans machines, each of them is promised the whole result.
+    """
+    if jobs.instances == 1 or (jobs.mesh and jobs.mesh.is_multi_process):
+        return None
+    return mesh_to_split((leaves, own), jobs.instances)
+
+
+def _place(drive: Drive, jobs: Jobs, leaves: list[Array], own: PyTree) -> PyTree:
+    """Call `drive` for each device's own instances, for swarms that a mesh shares, or just once."""
+
+    def form(jobs: Jobs, on_cpu: bool, leaves: list[Array], own: PyTree) -> PyTree:
+        return dataclasses.replace(jobs, on_cpu=on_cpu).within_memory(drive, leaves, own)
+
+    if mesh := _home(jobs, leaves, own):
+        local = dataclasses.replace(jobs, instances=jobs.instances // mesh.size, mesh=None)
+        on_each = functools.partial(form, local, is_on_cpus(mesh))
+        return split_over(mesh, on_each, (list(jobs.differs), True), leaves, own)
+    if jobs.mesh and not fits_context(jobs.mesh):
+        jobs = dataclasses.replace(jobs, mesh=None)
+    if mesh := jobs.mesh or (mesh_to_share((leaves, own)) if jobs.instances > 1 else None):
+        return form(dataclasses.replace(jobs, mesh=mesh), is_on_cpus(mesh), leaves, own)
+    return replicated(functools.partial(by_platform, functools.partial(form, jobs)), leaves, own)
 
 
 def _merge(x: Array, size: int, rows: int, outer: bool, inner: bool) -> Array:

@@ -11,8 +11,8 @@ from jax.sharding import Mesh
 
 from ..model.batch import Batch
 from ..model.model import Model
+from ..xla.devices.lockstep import with_flat_loops
 from ..xla.float64 import in_float64, widened
-from ..xla.lockstep import with_fewer_reads
 from ..xla.stages import end_stage
 from ..xla.staging import map_rows
 from .blocks import Jobs, for_each_swarm
@@ -44,7 +44,7 @@ def map_designs(
         return jax.vmap(function)(*arrays)
 
     def for_one(model: Model, *arrays: Any) -> Any:
-        return function(model, *arrays) if in_turn else with_fewer_reads(function, model, *arrays)
+        return function(model, *arrays) if in_turn else with_flat_loops(function, model, *arrays)
 
     def run(batch: Batch, *designs: Any) -> Any:
         own, assemble = batch.split()

@@ -38,6 +38,13 @@ class Round(NamedTuple):
         return cls(*(row_of(jnp.array(column, kind), number) for column, kind in columns))
 
 
+class Allowance(NamedTuple):
+    """What a swarm may spend, where methods are compared at equal cost."""
+
+    evaluations: Any  # before polish
+    polish: Any  # multiplies the usual work of polish
+
+
 class Inputs(NamedTuple):
     """What a search is given besides the model. All of it may be traced."""
 
@@ -45,6 +52,7 @@ class Inputs(NamedTuple):
     words: Array  # of the key
     start: Array | None  # known designs, as rows of legal positions with NaN in any gaps
     first: Any = 0  # the number of the first swarm, where threads share them
+    allowance: Allowance | None = None
 
 
 def repeat_swarms(

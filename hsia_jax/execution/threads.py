@@ -15,7 +15,7 @@ from jax import lax
 from jax.sharding import Mesh
 
 from ..pytree import PyTree, float_type
-from ..xla.platforms import default_device, default_is_cpu
+from ..xla.devices.platforms import default_device, default_is_cpu
 from ..xla.reuse.programs import BoundedJit
 from ..xla.tracers import under_jit
 from .machine import cores

@@ -14,9 +14,8 @@ from jax import Array, lax
 
 from ..model.linear.form import FormShape
 from ..xla.lanes import clip, row_of, take, with_row
-from ..xla.lockstep import nested_loops
 from ..xla.sparse import any_of, copy_of_row, greatest, map_flagged, sum_of
-from ..xla.staging import when
+from ..xla.staging import when, while_loop
 from .presolve import ROUNDING, Relaxed
 from .simplex import Tableau, dual_bound, reachable
 
@@ -126,8 +125,11 @@ class Brancher(NamedTuple):
         def pivot(tree: Tree) -> Tree:
             return tree._replace(tableau=tree.tableau.pivoted())
 
-        begin = functools.partial(self._open, low, high - program.margin)
-        return nested_loops(wanted, begin, (pivots, pivot), self._close, tree)
+        def visit(tree: Tree) -> Tree:
+            return self._close(while_loop(pivots, pivot, self._open(low, highest, tree)))
+
+        highest = high - program.margin
+        return while_loop(wanted, visit, tree, hoists=False)
 
     @property
     def root(self) -> Array:

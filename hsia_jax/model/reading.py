@@ -25,7 +25,7 @@ from ..xla.jaxprs import (
 )
 from ..xla.reuse.copies import unseen
 from ..xla.reuse.outline import Outline, has_own_bodies, outlined
-from ..xla.reuse.programs import standard_promotion
+from ..xla.reuse.programs import with_own_settings
 from ..xla.tracers import is_traced, shapes_of
 from .advice import check_use, explaining_missing_columns, without_warnings
 from .evaluation import merged
@@ -118,7 +118,7 @@ class _Part(NamedTuple):
                 return first, copy.trace(shapes)
         return first, first
 
-    @standard_promotion
+    @with_own_settings
     def in_float64(self, shapes: Any, first: _Trace, fresh: _Trace) -> _Trace | None:
         """What a user's own check would compute, or None if it cannot be traced.
 

@@ -14,7 +14,7 @@ from ..pytree import PyTree, float_type, path_name
 from .evaluation import Evaluation
 from .problem import Function
 
-_UNTRACEABLE = (
+UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
@@ -39,7 +39,7 @@ def call(role: str, function: Function | None, x: PyTree, args: PyTree) -> PyTre
         # By default a GPU multiplies float32 matrices with only three digits.
         with jax.default_matmul_precision("highest"):
             returned = function(x, args)
-    except _UNTRACEABLE as error:
+    except UNTRACEABLE as error:
         raise TypeError(
             f"{name} cannot be traced by JAX: {str(error).splitlines()[0]}\n"
             "Use jax.numpy in place of numpy and math, and jnp.where in place of `if`. To keep "

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 from jax.sharding import Mesh
 
+from ..execution.rounds import Allowance
 from ..execution.threads import threads_for
 from ..model.problem import Problem, check_problem
 from ..model.tracing import SeveralObjectivesError
 from ..pytree import PyTree, check_flag, check_size, register, static
 from ..swarm.adaptive import Adaptive
-from ..swarm.method import Method
+from ..swarm.method import Method, Mover
 from ..variables.base import named_variables
 from ..variables.numbering import Numbering, levels_of
 from ..variables.start import encode_start
@@ -29,7 +30,7 @@ _USUAL_STEPS = 400
 class Options:
     """The keywords of a call. None stands for one that is left to the planner."""
 
-    method: Method
+    method: Mover
     start: Any  # coordinates of shape (designs, variables), or None
     swarms: int | None = static()
     steps: int | None = static()
@@ -41,6 +42,7 @@ class Options:
     alternatives: int | None = static(default=None)
     effort: float = static(default=1.0)
     gap: float = static(default=GAP)
+    allowance: Allowance | None = None
 
     @classmethod
     def of(
@@ -64,20 +66,24 @@ class Options:
         method = Adaptive() if method is None else method
         if not isinstance(method, Method):
             raise TypeError(
-                f"`method` is {method!r}. Pass hsia_jax.Adaptive() or hsia_jax.Classic()."
+                f"`method` is {method!r}. Pass hsia_jax.Adaptive() or hsia_jax.Classic(), or "
+                "hsia_jax.Rule(move) for a function of your own."
             )
         if mesh is not None and not isinstance(mesh, Mesh):
             raise TypeError(
                 f"`mesh` is {mesh!r}. Pass a jax.sharding.Mesh, such as jax.make_mesh gives."
             )
         is_default = swarms is None and steps is None
+        size = sum(math.prod(variable.shape) for _, variable in named_variables(problem.variables))
         if is_default:
-            _check_default_size(problem.variables)
+            _check_default_size(size)
+        method = method.for_size(size)
+        is_open = is_default and method.is_open
         start = encode_start(problem.variables, start)
         steps = None if steps is None else check_size("steps", steps, least=0)
         if steps == 0 and start is None:
             raise ValueError("steps=0 only polishes a `start`. Give one, or pass steps=1 or more.")
-        if _check_amount("effort", effort) == 0:
+        if check_amount("effort", effort) == 0:
             raise ValueError("`effort` is 0. Pass more, or for no search at all steps=0.")
         if effort != 1 and swarms and steps:
             raise ValueError("`swarms` and `steps` fix the budget. Leave out one, or `effort`.")
@@ -88,10 +94,10 @@ class Options:
             steps,
             check_flag("history", history),
             mesh,
-            Numbering.of(problem.variables) if is_default and method.polish else None,
-            levels_of(problem.variables, exactly=False) if is_default and method.polish else (),
+            Numbering.of(problem.variables) if is_open else None,
+            levels_of(problem.variables, exactly=False) if is_open else (),
             effort=float(effort),
-            gap=_check_amount("gap", gap),
+            gap=check_amount("gap", gap),
         )
 
     @property
@@ -108,16 +114,17 @@ class Options:
         return threads_for(instances * (self.swarms or MOST_SWARMS), moves, self.mesh)
 
 
-def _check_amount(name: str, value: Any) -> float:
+def check_amount(name: str, value: Any) -> float:
     if is_traced(value) or np.ndim(value) or np.asarray(value).dtype.kind not in "iuf":
-        raise TypeError(f"`{name}` shapes the plan, so pass a plain number, not {value!r:.60}.")
+        raise TypeError(
+            f"`{name}` must be known at once, so pass a plain number, not {value!r:.60}."
+        )
     if not 0 <= value < math.inf:
         raise ValueError(f"`{name}` is {value}. Pass a finite number that is not negative.")
     return float(value)
 
 
-def _check_default_size(variables: PyTree) -> None:
-    size = sum(math.prod(variable.shape) for _, variable in named_variables(variables))
+def _check_default_size(size: int) -> None:
     if size > _MOST_VARIABLES:
         raise ValueError(
             f"The problem has {size:,} variables, and no default search is of use above "

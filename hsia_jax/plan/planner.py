@@ -21,7 +21,7 @@ from ..model.linear.program import NotLinearError
 from ..model.model import Model
 from ..nlp.sqp import ITERATIONS
 from ..pytree import float_type
-from ..swarm.method import Method
+from ..swarm.method import Mover
 from ..swarm.search import Swarms
 from ..variables.numbering import Grid, Numbering
 from ..variables.sampling import FRESH_STARTS
@@ -82,10 +82,11 @@ def make_plan(model: Model, options: Options, in_rounds: bool = True) -> Plan:
     full, numbering = _full_search(model, options.method), options.numbering
     if options.steps == 0:
         return _polish_only(model, options, full.stages)
-    if options.swarms or options.steps or not (in_rounds and options.method.polish):
+    if options.swarms or options.steps or not (in_rounds and options.method.is_open):
         reason = "`swarms` or `steps` was given, which asks for swarms with a fixed budget."
         if not (options.swarms or options.steps):
-            reason = "The method has no polish, which asks for one full search by swarms."
+            fault = "is not `Adaptive`" if options.method.polish else "has no polish"
+            reason = f"The method {fault}, which asks for one full search by swarms."
         rounds = full.single_round(options.steps or full.steps)
         budget = with_effort(options, options.swarms or full.swarms, rounds)
         return _swarms(full, options, *budget, reason)
@@ -135,7 +136,7 @@ def evaluation_plan(model: Model, options: Options) -> Plan:
     return _polish_only(model, options, (Verdict(),))
 
 
-def host_plan(space: Space, method: Method, steps: int, has_reals: bool) -> Plan:
+def host_plan(space: Space, method: Mover, steps: int, has_reals: bool) -> Plan:
     """The plan for a model that JAX cannot trace, whose evaluations are all that counts."""
     stages: list[Stage] = [Walk(*walk_sizes(space, has_reals))] * bool(space.discrete.any())
     stages += [Sqp(ITERATIONS)] * has_reals
@@ -184,7 +185,7 @@ def plan_with(model: Model, options: Options, budget: dict[str, Any]) -> Plan:
     return _swarms(full, options, budget["swarms"], rounds, "A checkpoint holds it.", grid, tries)
 
 
-def _full_search(model: Model, method: Method, may_dive: bool = True) -> FullSearch:
+def _full_search(model: Model, method: Mover, may_dive: bool = True) -> FullSearch:
     stages = polish_stages(model, may_dive) if method.polish else (Examination(),)
     return FullSearch(model, method, stages)
 

@@ -11,7 +11,7 @@ from ..execution.rounds import Round
 from ..local.dives.dive import Dives
 from ..model.model import Model
 from ..nlp.jacobian import has_local_steps
-from ..swarm.method import Method
+from ..swarm.method import Mover
 from .options import Options
 from .plan import Stage
 from .stages import FEW_SWARMS, FEWEST_SWARMS, MOST_SWARMS
@@ -46,7 +46,7 @@ class FullSearch:
     A costly model gets fewer steps than it wants, and then fewer swarms.
     """
 
-    def __init__(self, model: Model, method: Method, stages: tuple[Stage, ...]) -> None:
+    def __init__(self, model: Model, method: Mover, stages: tuple[Stage, ...]) -> None:
         self.model, self.method, self.stages = model, method, stages
         self.dives = any(isinstance(stage, Dives) for stage in stages)
         self.repairs = _repairs(
@@ -143,7 +143,7 @@ def with_effort(
     return count, _rounds(count, rows)
 
 
-def _repairs(model: Model, method: Method, most_work: float) -> bool:
+def _repairs(model: Model, method: Mover, most_work: float) -> bool:
     """Whether moves are repaired: by default, onto equalities where that is affordable."""
     if not (model.layout.size and has_local_steps(model)):
         return False

@@ -3,7 +3,7 @@
 Work is counted from sizes and operations, never timed, so results repeat. Its unit is about a
 nanosecond of one CPU core. The costs are round numbers, which only have to rank the stages and
 bound a call. `python -m benchmarks.work` measures each against the clock, on problems of several
-sizes, and docs/method.md has its table.
+sizes.
 """
 
 from ..enumeration.estimates import STEPS, SWEEPS

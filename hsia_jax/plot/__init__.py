@@ -2,12 +2,12 @@
 
 import importlib.util
 
-from .charts import convergence, slack, sweep
-from .region import region
-from .trade_off import front
-
 if importlib.util.find_spec("matplotlib") is None:
     raise ImportError("Plots need matplotlib. Install it, or hsia_jax with its `plot` extra.")
 
+from .charts import slack, sweep
+from .progress import convergence
+from .region import region
+from .trade_off import front
 
 __all__ = ["convergence", "front", "region", "slack", "sweep"]

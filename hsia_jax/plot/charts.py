@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 
 from .. import Result
 from ..results.fields import ResultFields
+from ..results.front import FrontDesign
 from ..results.margins import margins, tightest_first
 from .style import BLUE, GREY, ORANGE, PLAIN, RED, axes_for, legend_beside, listed, require_one
 
@@ -17,46 +18,12 @@ _SHARES = (-1, -0.1, -0.01, 0, 0.01, 0.1, 1)
 _LABEL_WIDTH = 0.025  # of the feasible part of the parameter's range
 
 
-def convergence(result: Result, ax: Axes | None = None) -> Axes:
-    """The best objective by step, with the median swarm and the band of the middle 80%."""
-    require_one(result)
-    if result.history is None:
-        raise ValueError("This result has no history. Solve with history=True.")
-    ax = axes_for(ax)
-    spent = np.asarray(result.history.evaluations)
-    taken = np.searchsorted(spent, spent[-1]) + 1 if len(spent) else 0  # the rounds may end early
-    swarms = np.asarray(result.history.swarm_best)[:, :taken]
-    steps = np.arange(1, swarms.shape[1] + 1)
-    finite = swarms[np.isfinite(swarms)]
-    low, median, high = np.quantile(swarms, [0.1, 0.5, 0.9], axis=0, method="nearest")
-    if np.isfinite(median).any():  # where some swarms are not yet feasible, the band is open
-        shown = np.concatenate([low, median, high])
-        shown = shown[np.isfinite(shown)]
-        low, high = np.clip([low, high], shown.min(), shown.max())
-    ax.fill_between(
-        steps, low, high, color=BLUE, alpha=0.2, linewidth=0, label="middle 80% of swarms"
-    )
-    ax.plot(steps, median, color=BLUE, linewidth=1, label="median swarm")
-    ax.plot(steps, result.history.best[:taken], color=ORANGE, linewidth=2, label="best swarm")
-    if result.feasible:
-        final = float(result.objective)
-        ax.axhline(final, color=GREY, linestyle="--", linewidth=1, label=f"result, {final:.6g}")
-    if not finite.size:
-        ax.text(0.5, 0.5, "no swarm was feasible", ha="center", transform=ax.transAxes)
-    elif finite.min() > 0 and finite.max() > 20 * finite.min():
-        ax.set_yscale("log")
-    ax.set(
-        xscale="log", xlim=(1, max(len(steps), 2)), xlabel="step", ylabel="best feasible objective"
-    )
-    ax.legend(frameon=False)
-    return ax
-
-
-def slack(result: Result, ax: Axes | None = None) -> Axes:
+def slack(result: Result | FrontDesign, ax: Axes | None = None) -> Axes:
     """Each constraint's slack as a bar, tightest first. At most 30 are shown.
 
     A bar is the slack as a share of the constraint's largest term at the design, which is usually
-    its limit. The scale is logarithmic beyond 0.1%. In brackets is the slack in its own units.
+    its limit. The scale is logarithmic beyond 0.1%. In brackets is the slack in its own units. It
+    takes a result, or one design of a front.
     """
     require_one(result)
     found = tightest_first(margins(result))

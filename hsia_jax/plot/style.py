@@ -7,7 +7,8 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
-from .. import Result
+from .. import Front
+from ..results.fields import DesignFields
 
 BLUE, ORANGE, RED, GREEN, GREY = "#0072B2", "#E69F00", "#D55E00", "#009E73", "#8A8A8A"
 COLOURS = (BLUE, RED, GREEN, "#CC79A7", "#56B4E9", "#882255", "#999933")
@@ -37,8 +38,10 @@ def listed(values: Sequence[tuple[str, Any]], most: int) -> str:
     return ", ".join(words) + f" and {len(values) - most} more" * (len(values) > most)
 
 
-def require_one(result: Result) -> None:
-    if np.ndim(result.objective):
+def require_one(result: DesignFields) -> None:
+    if isinstance(result, Front):
+        raise ValueError("This plot shows one design. Pick one of the front, as in front[0].")
+    if np.ndim(result.feasible):
         raise ValueError(
             "This plot shows one result. Take one instance of the batch with "
             "jax.tree.map(lambda leaf: leaf[i], result)."

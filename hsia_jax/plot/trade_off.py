@@ -5,28 +5,23 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from .. import Front
-from ..results.front import FrontDesign, objective_columns
+from .saved_fronts import Discrete, columns_of
 from .style import BLUE, COLOURS, GREY, PLAIN, axes_for, legend_beside, listed
 
 _MARKERS = "osD^vP*X"
 
 
-def front(front: Front, ax: Axes | None = None) -> Axes:
+def front(front: Any, ax: Axes | None = None) -> Axes:
     """The second objective against the first, with a legend for the discrete choices.
 
-    Colour and marker show the two discrete variables that take the fewest values along the front.
-    A third objective takes over the colour, and a fourth is the size.
+    It takes a `Front`, or what its `to_dict` or `to_columns` gave, also as a data frame. Colour and
+    marker show the two discrete variables that take the fewest values along the front. A third
+    objective takes over the colour, and a fourth is the size.
     """
-    if not isinstance(front, Front):
-        raise TypeError("This plot shows a front. Pass what hsia_jax.pareto returned.")
-    if not len(front):
-        raise ValueError("This front has no feasible design, so there is nothing to draw.")
+    objectives, discrete = columns_of(front)
     ax = axes_for(ax)
-    designs = front[:]
-    objectives = objective_columns(designs)
     names, (x, y, *more) = list(objectives), objectives.values()
-    choices = _choices(designs)
+    choices = _choices(discrete)
     look: dict[str, Any] = {"c": np.full(len(x), BLUE), "s": np.full(len(x), 24.0)}
     shades: dict[str, Any] = {}
     if more:
@@ -54,18 +49,15 @@ def front(front: Front, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _choices(designs: FrontDesign) -> list[tuple[list[str], np.ndarray]]:
+def _choices(discrete: list[Discrete]) -> list[tuple[list[str], np.ndarray]]:
     """For each discrete variable that varies, its legend entries and each design's place in them.
 
     One with more values than there are colours is cut into runs of them.
     """
-    labels, found = designs._labels, []
-    columns = labels.variable_columns(designs.x, designs._position)
-    for (name, values), coordinates, is_discrete in zip(
-        columns, designs._position.T, labels.discrete, strict=True
-    ):
+    found = []
+    for name, values, coordinates in discrete:
         _, firsts, places = np.unique(coordinates, return_index=True, return_inverse=True)
-        if is_discrete and len(firsts) > 1:
+        if len(firsts) > 1:
             runs = np.array_split(firsts, min(len(firsts), len(COLOURS)))
             entries = [
                 listed([(name, values[run[0]])], 1) + f" to {values[run[-1]]}" * (len(run) > 1)

@@ -1,11 +1,9 @@
 """How near a design is to each of its limits, in a measure that is free of units."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-
-from .fields import ResultFields
 
 
 class Margin(NamedTuple):
@@ -17,12 +15,15 @@ class Margin(NamedTuple):
     price: float
 
 
-def margins(result: ResultFields) -> list[Margin]:
-    labels = result._labels
+def margins(design: Any) -> list[Margin]:
+    """Those of one `Result`, or of one design of a front, which has no prices."""
+    labels = design._labels
     layout = labels.layout
-    columns = list(labels.constraint_columns(result.inequalities, result.equalities))
-    prices = [float(price) for _, price in labels.constraint_columns(*result.multipliers)]
-    weights, broken, active = map(np.asarray, (result._weights, result._broken, result._active))
+    columns = list(labels.constraint_columns(design.inequalities, design.equalities))
+    prices = [0.0] * layout.size
+    if hasattr(design, "multipliers"):
+        prices = [float(price) for _, price in labels.constraint_columns(*design.multipliers)]
+    weights, broken, active = map(np.asarray, (design._weights, design._broken, design._active))
     found = []
     for i, equality in enumerate(layout.is_equality):
         name, value = columns[i][0], float(columns[i][1])

@@ -63,7 +63,9 @@ def _constraint_table(result: ResultFields) -> str:
         names = {m.name for m in kept}
         shown, rest = ([m for m in found if (m.name in names) == side] for side in (True, False))
     rows = [[m.name, f"{m.slack:.4g}", m.state, f"{m.price:.5g}" if m.price else ""] for m in shown]
-    text = table(["constraint", "slack", "state", "shadow price"], rows)
+    header = ["constraint", "slack", "state", "shadow price"]
+    width = len(header) if hasattr(result, "multipliers") else -1
+    text = table(header[:width], [row[:width] for row in rows])
     return f"{text}\n\n{_summary(rest)}" if rest else text
 
 
@@ -172,12 +174,13 @@ def single_report(result: ResultFields, swarms: int) -> str:
         heading += "\n" + _filled(_agreement(result, swarms))
     elif is_answer and np.isfinite(result.bound) and not result.exhaustive:
         heading += "\n" + _filled(_distance(result))
-    parts = [heading, _variable_table(result)]
-    if labels.layout.size:
-        parts.append(_constraint_table(result))
-    if jax.tree.leaves(result.outputs):
-        parts.append(_output_table(result.outputs))
-    return "\n\n".join(parts)
+    return "\n\n".join([heading, _variable_table(result), *value_tables(result)])
+
+
+def value_tables(design: Any) -> list[str]:
+    """The tables of one design's constraints and of its outputs, where it has any."""
+    tables = [_constraint_table(design)] if design._labels.layout.size else []
+    return tables + ([_output_table(design.outputs)] if jax.tree.leaves(design.outputs) else [])
 
 
 def batch_report(result: ResultFields) -> str:

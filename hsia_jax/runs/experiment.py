@@ -22,7 +22,7 @@ from ..results.result import Result
 from ..solver.solve import prepare, search_and_finish
 from ..swarm.method import Method
 from ..variables.random import check_key, key_words
-from ..xla.platforms import default_device
+from ..xla.devices.platforms import default_device
 from ..xla.reuse.programs import BoundedJit
 
 
@@ -59,18 +59,7 @@ class Experiment:
             "feasible_share": np.mean(feasible),
         }
         if self.success is not None and self.evaluations_to_target is not None:
-            from scipy.stats import binomtest  # slow to import
-
-            interval = binomtest(int(self.success.sum()), len(feasible)).proportion_ci(
-                method="wilson"
-            )
-            spent = self.evaluations_to_target[self.success]
-            summary |= {
-                "success_rate": np.mean(self.success),
-                "success_low": interval.low,
-                "success_high": interval.high,
-                "median_evaluations_to_target": np.median(spent) if len(spent) else np.nan,
-            }
+            summary |= success_statistics(self.success, self.evaluations_to_target)
         return {"runs": len(feasible)} | {name: float(value) for name, value in summary.items()}
 
     def to_columns(self) -> dict[str, np.ndarray]:
@@ -111,7 +100,7 @@ def experiment(
         problem, method, swarms, steps, start, target is not None, mesh, effort, gap
     )
     keys = jax.random.split(check_key(key), check_size("runs", runs))
-    results = jax.vmap(lambda key: search_and_finish(problem, key, args, options))(keys)
+    results = solve_each(problem, keys, args, options)
     plan = prepare.eval_shape(Instance.of(problem, args), key_words(key), options).plan
     record = describe_search(problem, key, args, dataclasses.replace(options, history=False))
     budget = budget_of(plan)
@@ -123,13 +112,36 @@ def experiment(
     record |= {"versions": versions(), "device": default_device().device_kind}
     if target is None:
         return Experiment(results, keys, None, None, record)
-    sign = -1 if problem.maximize else 1
+    success, spent = successes(results, target, rtol, atol)
+    return Experiment(dataclasses.replace(results, history=None), keys, success, spent, record)
+
+
+def solve_each(problem: Problem, keys: Array, args: PyTree, options: Options) -> Result:
+    return jax.vmap(lambda key: search_and_finish(problem, key, args, options))(keys)
+
+
+def successes(
+    results: Result, target: float, rtol: float, atol: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Whether each run reached the target, and what it had spent by then, or NaN."""
+    sign = -1 if results._labels.maximize else 1
     threshold = sign * target + atol + rtol * abs(target)
-    reached, results = _spent_until(results, threshold), dataclasses.replace(results, history=None)
-    success = np.asarray(results.feasible) & (
-        sign * np.asarray(results.objective, float) <= threshold
-    )
-    return Experiment(results, keys, success, np.where(success, reached, np.nan), record)
+    is_met = sign * np.asarray(results.objective, float) <= threshold
+    success = np.asarray(results.feasible) & is_met
+    return success, np.where(success, _spent_until(results, threshold), np.nan)
+
+
+def success_statistics(success: np.ndarray, spent: np.ndarray) -> dict[str, float]:
+    """The rate of success with Wilson's interval at 95%, and the median cost of a success."""
+    from scipy.stats import binomtest  # slow to import
+
+    interval = binomtest(int(success.sum()), len(success)).proportion_ci(method="wilson")
+    return {
+        "success_rate": float(np.mean(success)),
+        "success_low": interval.low,
+        "success_high": interval.high,
+        "median_evaluations_to_target": np.median(spent[success]) if success.any() else np.nan,
+    }
 
 
 @BoundedJit

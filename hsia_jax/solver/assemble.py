@@ -108,6 +108,17 @@ def _own_weights(model: Model, position: Array, usual: Array) -> Array:
     return jnp.where((sizes > 0) & (sizes < jnp.inf), 1 / sizes, usual)
 
 
+def tightness(model: Model, design: Solution, weights: Array, is_priced: Any) -> dict[str, Array]:
+    """The fields from which a report tells how near a design is to each limit."""
+    limits, constraints = Limits.of(model), design.constraints
+    is_beyond = limits.excess(constraints, limits.margins(design.noise)) > 0
+    return {
+        "_weights": _own_weights(model, design.position, weights),
+        "_broken": (design.violation > 0) & is_beyond,
+        "_active": is_priced | (constraints >= -(model.tolerance + 4 * design.noise[CONSTRAINTS])),
+    }
+
+
 @traced_once
 def _review(
     model: Model, found: tuple[Solution | None, Incumbents], polished: bool
@@ -122,7 +133,6 @@ def _review(
     model = model.with_tolerance(scales.tolerance)
     limits = Limits.of(model)
     constraints = best.constraints
-    margins = limits.margins(best.noise)
     valid = model.space.valid
     smooth, design = on_its_piece(model, best) if model.functions.kinks else (model, best)
     active, multipliers, differentiable, evaluations = diagnose(smooth, design, polished)
@@ -156,10 +166,7 @@ def _review(
             RUNAWAY * jnp.sign(best.position).astype(jnp.int8),
             model.space.sides(best.position),
         ),
-        "_weights": _own_weights(model, best.position, scales.weights),
-        "_broken": (best.violation > 0) & (limits.excess(constraints, margins) > 0),
-        "_active": (multipliers[: len(constraints)] > 0)
-        | (constraints >= -(model.tolerance + 4 * best.noise[CONSTRAINTS])),
+        **tightness(model, best, scales.weights, multipliers[: len(constraints)] > 0),
     }
     return (
         getattr(smooth, "chosen", None),

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from ..execution.memory import derivative_bytes
 from ..model.model import Model
 from ..model.ranking import OBJECTIVE
 from ..nlp.jacobian import Reals
@@ -17,7 +18,8 @@ from ..pytree import PyTree
 from ..sensitivity.expansion import first_order_mode
 from ..sensitivity.response import ActiveSet, Change, Sensitivity, has_sensitivities
 from ..xla.analysis.modes import Mode, push_forward
-from ..xla.reuse.programs import standard_promotion
+from ..xla.devices.blocked import in_blocks
+from ..xla.reuse.programs import with_own_settings
 from ..xla.tracers import shapes_of
 
 
@@ -52,7 +54,7 @@ def _moving(tangents: Sequence[Any], has_derivative: Callable[[list[int]], bool]
     return moving if has_derivative(moving) else [i for i in moving if has_derivative([i])]
 
 
-@standard_promotion
+@with_own_settings
 def _follow_jvp(primals: Sequence[Any], tangents: Sequence[Any]) -> tuple[Change, Change]:
     model, position, active, feasible, _ = primals
     optimum = _follow(*primals)  # by this rule again, which gives the higher derivatives
@@ -61,15 +63,27 @@ def _follow_jvp(primals: Sequence[Any], tangents: Sequence[Any]) -> tuple[Change
     mode = first_order_mode(model, moving)
     if not moving or mode is Mode.NONE:
         return optimum, jax.tree.map(jnp.zeros_like, optimum)
+    respond = functools.partial(_response, moving, mode)
+    design = (position, active, feasible, optimum)
+    return optimum, in_blocks(
+        derivative_bytes(), respond, model, design, [leaves[i] for i in moving]
+    )
+
+
+def _response(
+    moving: list[int], mode: Mode, model: Model, design: Any, tangents: list[Array]
+) -> Change:
+    """The optimum's change for those of the model's leaves that are numbered `moving`."""
+    position, active, feasible, optimum = design
     position = model.space.with_reals(position, optimum.reals)
     model, position, multipliers = only_if(feasible, (model, position, optimum.multipliers))
     kkt = Sensitivity(model, position, multipliers, active, moving, mode, prefer_exact=True)
     probe, solvable = kkt.probe()
     usable = feasible & jnp.isfinite(probe.values[OBJECTIVE]) & jnp.all(jnp.isfinite(probe.reals))
     # Masking on the way in stops NaN in reverse mode, and on the way out in forward mode.
-    change = kkt.respond([jnp.where(usable, leaves[i], 0) for i in moving], solvable)
+    change = kkt.respond([jnp.where(usable, tangent, 0) for tangent in tangents], solvable)
     masks = (usable & jnp.isfinite(entries) for entries in probe)
-    return optimum, Change(*(jnp.where(m, c, 0) for m, c in zip(masks, change, strict=True)))
+    return Change(*(jnp.where(m, c, 0) for m, c in zip(masks, change, strict=True)))
 
 
 _follow.defjvp(_follow_jvp, symbolic_zeros=True)
@@ -100,34 +114,42 @@ def _follow_output(
     return output
 
 
-@standard_promotion
+@with_own_settings
 def _follow_output_jvp(
     index: int, primals: Sequence[Any], tangents: Sequence[Any]
 ) -> tuple[Array, Array]:
     """The derivative of one output. Each has its own, since one may lack what another has."""
     model, position, reals, feasible, output = primals
     model, reals = only_if(feasible, (model, reals))
-    value = Reals.of(model, position).at(reals).off_the_bounds()
-    inputs = [*map(jnp.asarray, jax.tree.leaves(model)), value]
-    changes = [*jax.tree.leaves(tangents[0]), tangents[2]]
     alone = model.functions.outputs.part(range(index, index + 1))
     functions = dataclasses.replace(model.functions, outputs=alone, output_shapes=shapes_of(output))
+    point = (model, Reals.of(model, position).at(reals).off_the_bounds())
+    changes = [*jax.tree.leaves(tangents[0]), tangents[2]]
 
-    def push(chosen: list[int], directions: list[Array]) -> Any:
+    def push(chosen: list[int], point: Any, position: Array, directions: Any = None) -> Any:
+        """The change for `directions` in the chosen leaves of the model and the real variables."""
+        inputs, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, point))
+
         def evaluate(varied: list[Array]) -> Array:
-            changed = dict(zip(chosen, varied, strict=True))
-            varied_model = dataclasses.replace(model.with_leaves(changed), functions=functions)
-            found = varied_model.outputs(position, changed.get(len(inputs) - 1, value))
+            changed = dict(enumerate(inputs)) | dict(zip(chosen, varied, strict=True))
+            model, value = jax.tree.unflatten(structure, changed.values())
+            found = dataclasses.replace(model, functions=functions).outputs(position, value)
             return jnp.stack([found.real, found.imag])
 
-        return push_forward(evaluate, [inputs[i] for i in chosen], directions)
+        varied = [inputs[i] for i in chosen]
+        return push_forward(evaluate, varied, directions or list(map(jnp.ones_like, varied)))
 
-    def probe(chosen: list[int]) -> Any:
-        return push(chosen, [jnp.ones_like(inputs[i]) for i in chosen])
+    def has_derivative(chosen: list[int]) -> bool:
+        return jax.eval_shape(lambda: push(chosen, point, position)) is not None
 
-    moving = _moving(changes, lambda chosen: jax.eval_shape(lambda: probe(chosen)) is not None)
-    usable = feasible & jnp.all(jnp.isfinite(lax.stop_gradient(probe(moving))))
-    parts = jnp.where(usable, push(moving, [jnp.where(usable, changes[i], 0) for i in moving]), 0)
+    def respond(point: Any, position: Array, feasible: Array, directions: list[Array]) -> Array:
+        usable = feasible & jnp.all(jnp.isfinite(lax.stop_gradient(push(moving, point, position))))
+        directions = [jnp.where(usable, direction, 0) for direction in directions]
+        return jnp.where(usable, push(moving, point, position, directions), 0)
+
+    moving = _moving(changes, has_derivative)
+    directions = [changes[i] for i in moving]
+    parts = in_blocks(derivative_bytes(), respond, point, position, feasible, directions)
     change = lax.complex(*parts) if jnp.iscomplexobj(output) else parts[0]
     return _follow_output(index, *primals), change
 

@@ -42,7 +42,7 @@ class Task(NamedTuple):
         if start is not None:  # a traced one was not checked
             start = jnp.asarray(start, float)
             start = jnp.where(jnp.isnan(start), start, model.space.legal(start))
-        inputs = Inputs(options.method, words, start, jnp.int32(0))
+        inputs = Inputs(options.method, words, start, jnp.int32(0), options.allowance)
         return cls(model, planner(model, options), inputs)
 
 
@@ -182,6 +182,7 @@ def _finish_round(
         words = swarm_words(inputs.words, index).T
         share = jnp.full(len(index), round_.polish, float)
         share *= proof.doubt(fresh.solution(batch.model)) if proof else 1
+        share *= inputs.allowance.polish if inputs.allowance else 1
         polish = functools.partial(_polish, stages=plan.stages)
         fresh = map_designs(batch, polish, fresh, words, share, None if plan.assignments else kept)
     if kept and plan.assignments:

@@ -51,7 +51,7 @@ def solve(
         problem: what to solve.
         key: a JAX random key. The same key gives the same result.
         args: any pytree, passed to the problem's functions. Its numbers are traced.
-        method: `Adaptive()`, the default, or `Classic()`.
+        method: `Adaptive()`, the default, `Classic()`, or a `Rule` of your own.
         swarms, steps: a fixed budget. With neither, a small discrete problem has every design
             tried, and a linear one is solved by branch and bound. Any other goes in rounds, and
             stops when enough swarms agree on the best design.

@@ -22,7 +22,7 @@ from ..plan.planner import subproblem_plan
 from ..pytree import PyTree, check_size
 from ..results.front import Front
 from ..results.labels import Labels
-from ..solver.assemble import verdict
+from ..solver.assemble import tightness, verdict
 from ..solver.driver import Task, search
 from ..swarm.method import Method
 from ..variables.random import check_key, key_words, swarm_words, uniform
@@ -135,7 +135,8 @@ def _pareto(
 
 def _describe(model: Model, incumbents: Incumbents) -> dict[str, Any]:
     design: Solution = incumbents.solution(model)
-    model = model.with_tolerance(incumbents.scales(model).tolerance)
+    scales = incumbents.scales(model)
+    model = model.with_tolerance(scales.tolerance)
     position = model.space.legal(design.position[None])[0]
     outputs = model.outputs(position)
     inequalities, equalities = model.layout.unflatten(design.constraints)
@@ -149,6 +150,7 @@ def _describe(model: Model, incumbents: Incumbents) -> dict[str, Any]:
         "status": verdict(model, design)[0],
         "_position": position,
         "_side": model.space.sides(position),
+        **tightness(model, design, scales.weights, False),
     }
 
 

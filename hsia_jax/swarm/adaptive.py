@@ -16,7 +16,7 @@ from ..variables.sampling import at_every_scale
 from ..variables.space import Box, in_rows
 from ..xla.fusion import choose
 from ..xla.lanes import clip, masked, rotated, total
-from .method import Method, Trial
+from .method import Mover, Trial
 from .moves import (
     bounce_back,
     categorical_move,
@@ -146,8 +146,8 @@ class _Plan(NamedTuple):
 
 @register
 @dataclasses.dataclass(frozen=True, eq=False)
-class Adaptive(Method):
-    """The default method. docs/method.md explains each part and what it is worth.
+class Adaptive(Mover):
+    """The default method. docs/method.md explains each part.
 
     A particle either flies by the paper's Eq. 2 toward a good neighbour, or makes a differential
     mutation of its personal best with binomial crossover. The share that flies and the scale factor
@@ -186,6 +186,10 @@ class Adaptive(Method):
     _least_crossover: ClassVar[float] = 0.4
     _flying: ClassVar[float] = 1.0  # multiplies the share of flights
     _growth: ClassVar[float] = 2.0  # of the patience, at each restart
+
+    @property
+    def is_open(self) -> bool:
+        return self.polish
 
     def repairs(self, by_default: bool) -> bool:
         return by_default if self.repair is None else bool(self.repair)

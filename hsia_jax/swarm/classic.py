@@ -1,17 +1,15 @@
 """The method of Guo, Hu, Ye and Cao (2004)."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from chex import Numeric
 from jax import Array
 
-from ..model.ranking import beats
 from ..pytree import register, static
 from ..variables.random import Attempt, Noise, Purpose, fractions, tick
 from ..variables.space import Box, in_rows
-from .method import Method, Trial
+from .method import Mover, Trial, strictly_feasible, with_new_bests
 from .moves import categorical_move, move_arrangements, pso_move
 from .state import Clock, Swarm
 
@@ -26,7 +24,7 @@ class _Flight(NamedTuple):
 
 @register
 @dataclasses.dataclass(frozen=True, eq=False)
-class Classic(Method):
+class Classic(Mover):
     """The paper's method and parameters, with nothing added.
 
     Each variable of each particle moves by Eq. 2 to 4, with fresh uniform `r1` and `r2`::
@@ -37,7 +35,8 @@ class Classic(Method):
         position = nearest allowed value to (position + velocity)
 
     A move that breaks a constraint is drawn again, `max_tries` times in all. After that the
-    particle stays where it is and loses its velocity.
+    particle stays where it is and loses its velocity. With `polish`, the swarms' best designs get
+    the same local search as those of `Adaptive`.
     """
 
     particles: int = static(default=30)
@@ -47,14 +46,17 @@ class Classic(Method):
     inertia_end: Numeric = 0.4
     cognitive: Numeric = 1.496
     social: Numeric = 1.496
+    polish: bool = static(default=False)
 
-    polish = False
+    def settings(self) -> dict[str, Any]:
+        """Checkpoints from before version 0.4 have no `polish`, so it is named only if it is on."""
+        return {name: x for name, x in super().settings().items() if name != "polish" or x}
 
     def plan(self, box: Box, swarm: Swarm, clock: Clock) -> tuple[_Flight, Array]:
         inertia = self.inertia_start - (self.inertia_start - self.inertia_end) * clock.progress
         noise = Noise(swarm.words, tick(clock.step))
         plan = _Flight(noise.bits(Purpose.PULL, box.space.size, self.particles), noise, inertia)
-        return plan, jnp.where(swarm.violation > 0, jnp.inf, 0.0)
+        return plan, strictly_feasible(swarm)
 
     def draw(self, box: Box, swarm: Swarm, plan: _Flight, attempt: Attempt) -> Array:
         r1, r2 = fractions(plan.seeds, 2, attempt)
@@ -78,6 +80,4 @@ class Classic(Method):
         return move_arrangements(box.space, plan.noise, attempt, position, bests)
 
     def update(self, swarm: Swarm, trial: Trial) -> Swarm:
-        improved = beats(trial.design, swarm.personal_best)
-        personal_best = swarm.personal_best.replaced(improved, trial.design)
-        return swarm._replace(personal_best=personal_best, best=personal_best.leader())
+        return with_new_bests(swarm, trial)

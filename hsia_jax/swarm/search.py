@@ -97,7 +97,8 @@ class Swarms:
         method, clock = copy.copy(inputs.method), Clock.of(step - round_.first, round_.steps)
         assign(method, max_tries=self.tries)
         repair = None if self.first_repair is None else repair_all
-        return swarm_step.step(batch, method, swarm, clock, repair)
+        most = inputs.allowance.evaluations if inputs.allowance else None
+        return swarm_step.step(batch, method, swarm, clock, repair, most)
 
     def finish(
         self, batch: Batch, state: tuple[Swarm, Info | None]

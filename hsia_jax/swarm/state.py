@@ -82,6 +82,7 @@ class Swarm(NamedTuple):
 class Clock(NamedTuple):
     step: Array  # how many steps have been taken
     steps: Array  # how many there will be
+    spent: Array | None = None  # the share of each swarm's evaluations, if those are limited
 
     @classmethod
     def of(cls, step: Any, steps: Any) -> "Clock":
@@ -90,4 +91,6 @@ class Clock(NamedTuple):
 
     @property
     def progress(self) -> Array:
+        if self.spent is not None:
+            return self.spent
         return jnp.minimum(self.step.astype(float) / self.steps.astype(float), 1)

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -18,13 +19,15 @@ from ..variables.space import Box
 from ..xla.lanes import any_reaches, total
 from ..xla.staging import repeat
 from . import storage
-from .method import Method, Trial
+from .method import Mover, Trial
 from .state import Clock, Design, Swarm
 
 # Moves positions toward the constraints where a mask is set, and counts each swarm's evaluations.
 Repair: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
 # Given the number of a try, draws and repairs the moves that a mask wants, and counts likewise.
 _Draw: TypeAlias = Repair
+# Given positions and a mask of those wanted, gives rows to keep and a mask of those that fail.
+_Judge: TypeAlias = Repair
 
 _FIRST_SPEED = 0.2  # the greatest initial velocity, as a share of each range
 
@@ -49,7 +52,7 @@ def first_positions(box: Box, particles: int, words: Array, index: Array, start:
 
 def first_swarm(
     box: Box,
-    method: Method,
+    method: Mover,
     words: Array,
     first: Design,
     weights: Array,
@@ -75,7 +78,7 @@ def first_swarm(
 
 
 def init(
-    batch: Batch, method: Method, words: Array, index: Array, start: Any, elite: Array | None = None
+    batch: Batch, method: Mover, words: Array, index: Array, start: Any, elite: Array | None = None
 ) -> Swarm:
     """Scatter and evaluate swarms. The last particle of each starts at its `elite`, if any."""
     position = first_positions(batch.box, method.particles, words, index, start)
@@ -93,7 +96,7 @@ class _Tries(NamedTuple):
     made: Array
     discarded: Array  # for each particle
     repairs: Array  # evaluations, for each swarm
-    kept: Design | None = None
+    kept: Any = None  # in the end, the `Design` of each particle's last try
 
     @classmethod
     def none(cls, shape: tuple[int, ...]) -> "_Tries":
@@ -132,23 +135,42 @@ def _resample(batch: Batch, swarm: Swarm, draw: _Draw, allowed: Array, most: int
     return tries._replace(repairs=tries.repairs + repairs, kept=design)
 
 
+def _resample_kept(batch: Batch, swarm: Swarm, draw: _Draw, allowed: Array, most: int) -> _Tries:
+    """`_resample` for a method that can only make the same try for all particles."""
+
+    def screen(position: Array, wanted: Array) -> tuple[Array, Array]:
+        return position, _breaks(batch, swarm, position) & (allowed == 0)
+
+    tries = _redraw(batch, draw, screen, swarm.position, most)
+    return tries._replace(kept=_score(batch, swarm, tries.kept, _screen(batch, swarm, tries.kept)))
+
+
 def _resimulate(batch: Batch, swarm: Swarm, draw: _Draw, allowed: Array, most: int) -> _Tries:
     """Draw each move until it meets the constraints of an `Evaluation`, at a whole run a try."""
 
-    def simulate(tries: _Tries) -> _Tries:
-        assert tries.kept is not None
-        position, repairs = draw(tries.made, tries.waiting)
-        design = _score(batch, swarm, position, jnp.zeros(allowed.shape), tries.waiting)
-        tries = tries._replace(kept=tries.kept.replaced(tries.waiting, design))
-        return tries.counted(design.violation > allowed, repairs)
+    def simulate(position: Array, wanted: Array) -> tuple[Array, Array]:
+        design = _score(batch, swarm, position, jnp.zeros(allowed.shape), wanted)
+        return design.rows, design.violation > allowed
 
-    tries = _Tries.none(allowed.shape)._replace(kept=swarm.personal_best)
-    tries = tries.repeated(batch, most, simulate)
+    tries = _redraw(batch, draw, simulate, swarm.personal_best.rows, most)
+    return tries._replace(kept=Design(tries.kept))
+
+
+def _redraw(batch: Batch, draw: _Draw, judge: _Judge, like: Array, most: int) -> _Tries:
+    """Keep the judge's rows for each particle's first try that passes, or else for its last."""
+
+    def attempt(tries: _Tries) -> _Tries:
+        position, repairs = draw(tries.made, tries.waiting)
+        rows, is_broken = judge(position, tries.waiting)
+        tries = tries._replace(kept=storage.replaced(tries.waiting, rows, tries.kept))
+        return tries.counted(is_broken, repairs)
+
+    tries = _Tries.none(like.shape[1:])._replace(kept=like).repeated(batch, most, attempt)
     return tries._replace(discarded=jnp.minimum(tries.discarded, most - 1))
 
 
 def _try_moves(
-    batch: Batch, method: Method, swarm: Swarm, clock: Clock, repair: Repair | None
+    batch: Batch, method: Mover, swarm: Swarm, clock: Clock, repair: Repair | None
 ) -> tuple[Trial, Array, Array]:
     """Each particle's trial, and each swarm's count of draws and of evaluations in repair."""
     constrained = batch.model.layout.size > 0
@@ -160,14 +182,14 @@ def _try_moves(
         return repair(position, wanted) if repair else (position, jnp.zeros(()))
 
     screens = most == 1 or batch.model.functions.constraints.count
-    tries = (_resample if screens else _resimulate)(batch, swarm, draw, allowed, most)
-    assert tries.kept is not None
+    resample = _resample if method.draws_apart else _resample_kept
+    tries = (resample if screens else _resimulate)(batch, swarm, draw, allowed, most)
     draws = method.particles + (total(tries.discarded) if most > 1 else 0)
     trial = Trial(tries.kept, tries.kept.within(allowed), plan, constrained)
     return trial, jnp.asarray(draws, float), tries.repairs
 
 
-def accept(box: Box, method: Method, swarm: Swarm, trial: Trial) -> Swarm:
+def accept(box: Box, method: Mover, swarm: Swarm, trial: Trial) -> Swarm:
     """Move the particles whose trial was accepted. The others stop where they are."""
     move = box.warp(trial.design.position) - box.warp(swarm.position)
     swarm = swarm._replace(velocity=jnp.where(trial.accepted, move, 0))
@@ -175,12 +197,22 @@ def accept(box: Box, method: Method, swarm: Swarm, trial: Trial) -> Swarm:
 
 
 def step(
-    batch: Batch, method: Method, swarm: Swarm, clock: Clock, repair: Repair | None
+    batch: Batch, method: Mover, swarm: Swarm, clock: Clock, repair: Repair | None, most: Any = None
 ) -> tuple[Swarm, Callable[[], Info]]:
-    """Move every particle once. Also return a function that reports on it, which few need."""
+    """Move every particle once. Also return a function that reports on it, which few need.
+
+    With a `most` for evaluations, schedules follow the share of it that is spent. A swarm runs out
+    of them in the step that would pass it, and gains nothing from that step or a later one.
+    """
+    before = swarm
+    if most is not None:
+        clock = clock._replace(spent=swarm.evaluations / most)
     trial, draws, repairs = _try_moves(batch, method, swarm, clock, repair)
     swarm = accept(batch.box, method, swarm, trial)
     swarm = swarm._replace(evaluations=swarm.evaluations + draws + repairs)
+    if most is not None:
+        spent = before._replace(evaluations=most)
+        swarm = jax.tree.map(functools.partial(jnp.where, swarm.evaluations > most), spent, swarm)
 
     def share(flags: Array, count: Any) -> Array:
         return jnp.minimum(total(flags.astype(float)) / count, 1)  # which rounding could pass

@@ -11,20 +11,25 @@ from jax import Array
 from ..variables.random import Attempt
 from ..variables.space import Box
 from ..xla.fusion import ordered_after, overwrite, pin
-from .method import Method, Trial
+from .method import Mover, Trial
 from .state import Clock, Swarm
 
 
-def plan(method: Method, box: Box, swarm: Swarm, clock: Clock) -> tuple[Any, Array]:
-    """`Method.plan`, with all that it holds for each particle stored."""
+def plan(method: Mover, box: Box, swarm: Swarm, clock: Clock) -> tuple[Any, Array]:
+    """`Mover.plan`, with all that it holds for each particle stored."""
     record, allowed = method.plan(box, swarm, clock)
     fields = (pin(x) if getattr(x, "shape", None) == allowed.shape else x for x in record)
     return record._make(fields), allowed
 
 
-def draw(method: Method, box: Box, swarm: Swarm, plan: Any, attempt: Attempt) -> Array:
-    """`Method.draw`, stored."""
+def draw(method: Mover, box: Box, swarm: Swarm, plan: Any, attempt: Attempt) -> Array:
+    """`Mover.draw`, stored."""
     return pin(method.draw(box, swarm, plan, attempt))
+
+
+def replaced(condition: Array, new: Array, old: Array) -> Array:
+    """`jnp.where`, in place."""
+    return overwrite(pin(condition), new, old)
 
 
 def moved(swarm: Swarm, trial: Trial) -> Swarm:

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..pytree import float_type
+from ..xla.keys import keys_from
 from ..xla.staging import traced_once
 
 _WORD = np.uint32
@@ -61,6 +62,9 @@ def _mix(word: Array, salt: Any = 0) -> Array:
     word = (word ^ (word >> 16)) * _WORD(0x21F0AAAD) + jnp.asarray(salt, _WORD)
     word = (word ^ (word >> 15)) * _WORD(0x735A2D97)
     return word ^ (word >> 15)
+
+
+as_key = keys_from("hsia", _mix)  # two words as a key for `jax.random`
 
 
 def swarm_words(key: Array, index: Array) -> Array:

@@ -23,7 +23,7 @@ from .sums import REDUCTIONS, for_one_design, is_written_out, reduce_rows
 _ELEMENTWISE = frozenset(
     """abs add and ceil clamp convert_element_type cos div eq exp floor ge gt integer_pow is_finite
     le log log1p logistic lt max min mul ne neg not or pow rem round rsqrt select_n sign sin sqrt
-    square sub tanh xor""".split()
+    square sub tanh xor bitcast_convert_type erf_inv shift_right_logical""".split()
 )
 _REDUCTIONS = REDUCTIONS | {"reduce_and": lax.bitwise_and, "reduce_or": lax.bitwise_or}
 _WRITTEN_OUT = 12  # terms of a sum

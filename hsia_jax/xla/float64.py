@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import mlir
 
+from .devices.platforms import lower_traced
 from .jaxprs import (
     bind,
     equation_for,
@@ -18,7 +19,6 @@ from .jaxprs import (
     lowerable,
     with_inner_jaxprs,
 )
-from .platforms import lower_traced
 from .tracers import shapes_of
 
 T = TypeVar("T")

@@ -1,5 +1,7 @@
 """Finding out how the caller's transformations have wrapped a value."""
 
+import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -9,8 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
+from jax.extend.core import jaxpr_as_fun
 
-from .reuse.programs import standard_promotion
+from .devices.sharding import with_automatic_sharding
+from .reuse.programs import with_own_settings
 
 
 def is_traced(tree: Any) -> bool:
@@ -25,6 +29,13 @@ def shapes_of(tree: Any) -> Any:
         return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
 
     return jax.tree.map(shape, tree)
+
+
+def staged(function: Callable[..., Any], *arguments: Any) -> tuple[Any, Callable[[], Any]]:
+    """A call's closed jaxpr to look at, and a function that makes the call with no second trace."""
+    traced, like = jax.make_jaxpr(function, return_shape=True)(*shapes_of(arguments))
+    leaves, structure = jax.tree.leaves(arguments), jax.tree.structure(like)
+    return traced, lambda: jax.tree.unflatten(structure, jaxpr_as_fun(traced)(*leaves))
 
 
 def fresh_views(tree: Any) -> Any:
@@ -69,9 +80,11 @@ def with_vmap_rule(function: Callable[..., Any], rule: Callable[..., Any]) -> Ca
     wrapped = custom_vmap(function)
 
     @wrapped.def_vmap
-    @standard_promotion
+    @with_own_settings
     def batched(size: int, mapped: Any, *arguments: Any) -> tuple[Any, Any]:
-        results = rule(size, mapped, *arguments)
+        rows = list(itertools.compress(jax.tree.leaves(arguments), jax.tree.leaves(mapped)))
+        call = functools.partial(rule, size, mapped)
+        results = with_automatic_sharding(call, *arguments, rows=rows)
         return results, jax.tree.map(lambda _: True, results)
 
     return wrapped

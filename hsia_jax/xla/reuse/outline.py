@@ -24,6 +24,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr
 from ..analysis.cost import operation_cost
 from ..jaxprs import bind, equations, has_callbacks, interpret, is_jax_function
 from ..tracers import is_traced
+from .programs import with_own_settings
 
 _BODIES = {
     "scan": ("jaxpr",),
@@ -259,6 +260,7 @@ def _is_float(x: Any) -> bool:
     return jnp.issubdtype(x.dtype, jnp.inexact)
 
 
+@with_own_settings  # JAX remembers the rule as it was first traced
 def _derivative(equation: Any, places: Sequence[int], *operands: Any) -> Any:
     def call(moving: dict[int, Any]) -> list[Any]:
         results = bind(equation, *(moving.get(i, x) for i, x in enumerate(operands)))

@@ -6,18 +6,22 @@ from typing import Any, Generic, TypeVar
 
 import jax
 
-from ..sharding import with_automatic_sharding
+from ..devices.sharding import with_automatic_sharding
 
 T = TypeVar("T")
 KEPT = 24  # structures, for each function
 
 
-def standard_promotion(function: Callable[..., T]) -> Callable[..., T]:
-    """Trace the library's own arithmetic by JAX's usual rules, whatever the caller's settings."""
+def with_own_settings(function: Callable[..., T]) -> Callable[..., T]:
+    """Trace with JAX's usual promotion and with full precision, whatever the caller has set.
+
+    By default a GPU multiplies float32 matrices with only three digits. A custom derivative of the
+    user's is traced long after the model is, so the setting must hold wherever that may happen.
+    """
 
     @functools.wraps(function)
     def call(*arguments: Any, **keywords: Any) -> T:
-        with jax.numpy_dtype_promotion("standard"):
+        with jax.numpy_dtype_promotion("standard"), jax.default_matmul_precision("highest"):
             return function(*arguments, **keywords)
 
     return call
@@ -40,17 +44,17 @@ class BoundedJit(Generic[T]):
 
         self._jitted = jitted
 
-    @standard_promotion
+    @with_own_settings
     def __call__(self, *arguments: Any, **keywords: Any) -> T:
         leaves, structure = jax.tree.flatten(arguments)
         return with_automatic_sharding(self._jitted(structure, tuple(keywords.items())), *leaves)
 
-    @standard_promotion
+    @with_own_settings
     def eval_shape(self, *arguments: Any) -> T:
         leaves, structure = jax.tree.flatten(arguments)
         return self._jitted(structure, ()).eval_shape(*leaves)
 
-    @standard_promotion
+    @with_own_settings
     def compiled_for(self, *arguments: Any) -> Callable[..., T]:
         """The program for arguments like these, which any thread may call."""
         leaves, structure = jax.tree.flatten(arguments)

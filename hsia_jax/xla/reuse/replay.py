@@ -1,15 +1,58 @@
 """From an outline back to a jaxpr, which takes the numbers as inputs."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..jaxprs import as_from, bind, scan_counts
-from .outline import Fixed, Operation, Outline, Slot
+from ...pytree import register, static
+from ..columns import map_columns
+from ..jaxprs import as_from, bind, interpret, scan_counts
+from ..tracers import shapes_of
+from .outline import Fixed, Operation, Outline, Slot, outlined
+from .programs import with_own_settings
+
+
+@register
+@dataclasses.dataclass(frozen=True, eq=False)
+class Outlined:
+    """A traced function as a pytree, whose leaves are the numbers that it captured."""
+
+    numbers: list[Any]
+    ranks: tuple[int, ...] = static()  # of those
+    outline: Outline = static()
+    results: Any = static()  # their tree
+
+    @classmethod
+    @with_own_settings
+    def of(cls, function: Callable[..., Any], *like: Any) -> "Outlined":
+        fresh = functools.partial(function)  # which JAX has no earlier trace of
+        traced, results = jax.make_jaxpr(fresh, return_shape=True)(*shapes_of(like))
+        (outline,), numbers = outlined([traced], [])
+        return cls(numbers, tuple(map(np.ndim, numbers)), outline, jax.tree.structure(results))
+
+    def __call__(self, *arguments: Any) -> Any:
+        jaxpr, slots = replayed(self.outline)
+        own = (self.numbers[x.place][() if x.entry is None else x.entry] for x in slots)
+        return self.results.unflatten(interpret(bind, jaxpr, *own, *jax.tree.leaves(arguments)))
+
+    def in_lanes(self, lanes: int, *arguments: Any) -> Any:
+        """Map it over the arguments' last axis, and any first axis that a number has gained."""
+        pairs = enumerate(zip(self.numbers, self.ranks, strict=True))
+        own = {i: jnp.moveaxis(x, 0, -1) for i, (x, rank) in pairs if x.ndim > rank}
+        leaves, tree = jax.tree.flatten((own, arguments))
+
+        def in_one(_: Array, *leaves: Array) -> Any:
+            own, arguments = jax.tree.unflatten(tree, leaves)
+            numbers = [own.get(i, x) for i, x in enumerate(self.numbers)]
+            return dataclasses.replace(self, numbers=numbers)(*arguments)
+
+        return map_columns(in_one, jnp.zeros(lanes), *leaves)
 
 
 def replayed(outline: Outline) -> tuple[Any, tuple[Slot, ...]]:

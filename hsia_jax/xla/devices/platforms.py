@@ -12,9 +12,9 @@ import jax
 from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import mlir
 
-from .jaxprs import lowerable
-from .reuse.programs import standard_promotion
-from .tracers import shapes_of
+from ..jaxprs import lowerable
+from ..reuse.programs import with_own_settings
+from ..tracers import shapes_of
 
 _by_platform = Primitive("hsia_by_platform")
 _by_platform.multiple_results = True
@@ -26,7 +26,7 @@ def by_platform(function: Callable[..., Any], *arguments: Any) -> Any:
     shapes = shapes_of(leaves)
 
     @functools.cache
-    @standard_promotion
+    @with_own_settings
     def form(on_cpu: bool) -> tuple[Any, Any]:
         def flat(*leaves: Any) -> Any:
             return function(on_cpu, *jax.tree.unflatten(structure, leaves))
@@ -54,7 +54,7 @@ def _result_types(*inputs: Any, form: Any) -> tuple[list[Any], Any]:
     return traced.out_avals, traced.effects
 
 
-@standard_promotion
+@with_own_settings
 def lower_traced(traced: Any, context: Any, *operands: Any) -> Any:
     """The lowering rule of an operation that stands for a traced function."""
     unsharded = context.replace(avals_in=traced.in_avals)

@@ -1,0 +1,1 @@
+"""What differs between kinds of device, and between one device and several."""
