@@ -11,14 +11,14 @@ from jax import lax
 from jax.extend.core import Primitive, jaxprs_in_params
 from jax.interpreters import ad, batching, mlir
 
-from hsia_jax.execution import blocks
+from hsia_jax.execution import blocks, instances
 from hsia_jax.model.functions import Form, Traced
 from hsia_jax.xla.jaxprs import bind, interpret
 
 
 @contextlib.contextmanager
 def in_form(on_cpu):
-    with mock.patch.object(blocks, "by_platform", lambda form, *inputs: form(on_cpu, *inputs)):
+    with mock.patch.object(instances, "by_platform", lambda form, *inputs: form(on_cpu, *inputs)):
         jax.clear_caches()
         yield
     jax.clear_caches()

@@ -80,11 +80,16 @@ def test_large_sums_are_met(total):
     assert result.objective == pytest.approx(total**2 / np.sum(1 / weights), 1e-4)
 
 
-def test_a_gpu_multiplies_the_models_matrices_in_full_precision():
+def test_only_a_gpu_is_asked_for_full_precision_which_slows_a_cpu():
     matrix = np.random.default_rng(0).normal(size=(64, 64))
     problem = Problem(Real(0, 1, shape=64), lambda x, _: x.sum(), lambda x, _: matrix @ x - 1)
     solve = jax.jit(lambda key: hsia.solve(problem, key, swarms=2, steps=2).feasible)
-    text = solve.trace(KEY).lower(lowering_platforms=("cuda",)).as_text()
-    products = [line for line in text.splitlines() if "dot_general" in line]
-    assert any("xf64>" in line for line in products)
-    assert all("HIGHEST" in line or "xf64>" in line for line in products)
+
+    def products(platform):
+        text = solve.trace(KEY).lower(lowering_platforms=(platform,)).as_text()
+        return [line for line in text.splitlines() if "dot_general" in line]
+
+    on_gpu, on_cpu = products("cuda"), products("cpu")
+    assert any("xf64>" in line for line in on_gpu)
+    assert all("HIGHEST" in line or "xf64>" in line for line in on_gpu)
+    assert on_cpu and not any("HIGHEST" in line for line in on_cpu)

@@ -15,7 +15,8 @@ from ..xla.devices.lockstep import with_flat_loops
 from ..xla.float64 import in_float64, widened
 from ..xla.stages import end_stage
 from ..xla.staging import map_rows
-from .blocks import Jobs, for_each_swarm
+from .blocks import Jobs
+from .instances import for_each_swarm
 from .memory import Footprint
 
 _PARTICLES = 32  # a local method is taken to need the memory of a swarm of so many
@@ -33,7 +34,8 @@ def map_designs(
     if batch.filled:
         lanes = np.minimum(np.arange(len(jax.tree.leaves(designs)[0])), batch.filled - 1)
         designs = jax.tree.map(lambda x: x[: batch.filled], designs)
-        results = map_designs(batch.without_spares(), function, *designs, depth=depth)
+        filled = batch.without_spares()
+        results = map_designs(filled, function, *designs, depth=depth, narrows=narrows)
         return jax.tree.map(lambda x: x[lanes], results)
     on_cpu = batch.on_cpu
     in_turn = on_cpu or batch.model.functions.calls_back or not batch.model.traits.batches

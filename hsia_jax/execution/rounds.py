@@ -12,7 +12,8 @@ from ..model.model import Model
 from ..pytree import PyTree
 from ..xla.lanes import row_of
 from ..xla.staging import while_loop
-from .blocks import BlockFunction, Jobs, for_all_instances
+from .blocks import BlockFunction, Jobs
+from .instances import for_all_instances
 from .memory import Footprint
 
 

@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..execution.blocks import Jobs, for_each_swarm
+from ..execution.blocks import Jobs
 from ..execution.designs import map_designs
+from ..execution.instances import for_each_swarm
 from ..execution.rounds import Inputs, Round, repeat_swarms
 from ..model.batch import Batch
 from ..model.instance import Instance

@@ -9,7 +9,7 @@ from chex import PRNGKey
 from jax import Array
 from jax.sharding import Mesh
 
-from ..execution.blocks import for_each_swarm
+from ..execution.instances import for_each_swarm
 from ..execution.rounds import Inputs
 from ..model.batch import Batch
 from ..model.instance import Instance
