@@ -63,7 +63,7 @@ def unused_elements(model: Model, position: Array) -> tuple[Array, Array]:
         return jnp.any(carry[0] & (carry[1] < needed))
 
     first = (~space.arranged & (space.low < space.high), jnp.zeros(()), jnp.zeros(()))
-    unused, _, passes = while_loop(unfinished, probe, first, hoists=False)
+    unused, _, passes = while_loop(unfinished, probe, first)
     return unused, passes * (len(lanes) + 1)
 
 
