@@ -72,7 +72,7 @@ def binding(piece: Piece, design: Solution) -> Array:
         return values[OBJECTIVE] + jnp.sum(multipliers * values[CONSTRAINTS])
 
     slopes = jnp.abs(finite(jax.grad(lagrangian)(jnp.zeros(len(piece.chosen)))))
-    return piece.of_each_element("is_either_or") & (slopes > 1e-9 * peak(slopes))
+    return (slopes > 1e-9 * peak(slopes)) & piece.of_each_element("is_either_or")
 
 
 def _flip(

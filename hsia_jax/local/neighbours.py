@@ -37,7 +37,7 @@ def single_steps(space: Space, position: Array, draws: Array) -> tuple[Array, li
     count, lanes = len(discrete), np.arange(draws.shape[1])
     for_kind, for_partner, for_jump = draws
     turns = np.where(lanes < 2 * count, lanes // 2, lanes)
-    mover = discrete[turns % count]
+    mover: Array | np.ndarray = discrete[turns % count]
     if len(lanes) < 2 * count:
         mover = take(jnp.asarray(discrete), (turns + below(count, for_kind[0])) % count)
     partner = take(jnp.asarray(discrete), below(count, for_partner))

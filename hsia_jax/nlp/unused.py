@@ -62,7 +62,7 @@ def unused_elements(model: Model, position: Array) -> tuple[Array, Array]:
     def unfinished(carry: tuple[Array, Array, Array]) -> Array:
         return jnp.any(carry[0] & (carry[1] < needed))
 
-    first = (~space.arranged & (space.low < space.high), jnp.zeros(()), jnp.zeros(()))
+    first = ((space.low < space.high) & ~space.arranged, jnp.zeros(()), jnp.zeros(()))
     unused, _, passes = while_loop(unfinished, probe, first)
     return unused, passes * (len(lanes) + 1)
 

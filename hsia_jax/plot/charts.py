@@ -133,5 +133,5 @@ def _same_choices(designs: ResultFields, wanted: np.ndarray) -> list[_Stretch]:
     for start, end in zip(starts, [*starts[1:], len(rows)], strict=True):
         shown = [i for i in np.argsort(~changed[start], stable=True) if varies[i] & used[start, i]]
         words = listed([(discrete[i][0], discrete[i][1][rows[start]]) for i in shown], 3)
-        stretches.append(_Stretch(rows[start], rows[end - 1], words))
+        stretches.append(_Stretch(int(rows[start]), int(rows[end - 1]), words))
     return stretches

@@ -54,7 +54,7 @@ def _of_methods(study: Comparison, ax: Axes) -> Axes:
         _band(ax, counts, bands[-1], colour)
         ax.plot(counts, bands[-1][1], color=colour, linestyle=style, label=str(name))
     ax.axhline(study.target, color=GREY, linestyle="--", linewidth=1, label="target")
-    shown = np.append(bands, [study.target] * bool(np.isfinite(bands).any()))
+    shown = np.append(bands, [study.target] * bool(np.isfinite(np.stack(bands)).any()))
     _scale(ax, shown, "too few runs were feasible")
     ax.set(xscale="log", xlabel="evaluations")
     legend_beside(ax)

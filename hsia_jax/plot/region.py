@@ -55,7 +55,7 @@ class _Axis:
         low, high = float(space.low[self.index]), float(space.high[self.index])
         if low == high:
             raise ValueError(f"Variable {name!r} has one value only. Choose another to draw.")
-        grid = (np.geomspace if self.log else np.linspace)(low, high, _CELLS)
+        grid = np.geomspace(low, high, _CELLS) if self.log else np.linspace(low, high, _CELLS)
         self.grid = np.unique(np.rint(grid)) if self.variable.discrete else grid
 
     def shown(self, coordinates: Any) -> np.ndarray:

@@ -172,7 +172,7 @@ def single_report(result: ResultFields, swarms: int) -> str:
         heading += "\n" + _filled(export.message(result))
     if is_answer and result._agreeing is not None:
         heading += "\n" + _filled(_agreement(result, swarms))
-    elif is_answer and np.isfinite(result.bound) and not result.exhaustive:
+    elif is_answer and np.isfinite(float(result.bound)) and not result.exhaustive:
         heading += "\n" + _filled(_distance(result))
     return "\n\n".join([heading, _variable_table(result), *value_tables(result)])
 
@@ -193,7 +193,7 @@ def batch_report(result: ResultFields) -> str:
     if endless := np.sum(result.status == Status.UNBOUNDED.value):
         heading += f", {endless:,} unbounded"
     heading += f", by {result._labels.search}"
-    if np.isfinite(result.bound).any() and not np.all(result.exhaustive):
+    if np.isfinite(np.asarray(result.bound)).any() and not np.all(result.exhaustive):
         gap = np.max(np.asarray(result.gap), where=feasible, initial=0)
         heading += f"\n{np.sum(result.settled):,} settled, and the largest gap is {100 * gap:.2g}%"
     sides = np.asarray(result._side) * (feasible[..., None] & ~np.asarray(result._unused))

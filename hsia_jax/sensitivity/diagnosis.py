@@ -56,12 +56,10 @@ def diagnose(model: Model, design: Solution, polished: bool) -> Diagnosis:
     multipliers = jnp.where(usable, finite(estimates + correction), estimates)
 
     reach = accuracy_of(model) * times(jnp.abs(kkt.jacobian[CONSTRAINTS]), jnp.abs(kkt.reals.value))
-    reach = jnp.where(
-        model.layout.is_switching & ~active.constraints, 0, reach
-    )  # a near tie is no tie
-    touching = is_equality | (
-        design.constraints >= -(model.tolerance + 4 * design.noise[CONSTRAINTS] + reach)
-    )
+    # A near tie is no tie.
+    reach = jnp.where(model.layout.is_switching & ~active.constraints, 0, reach)
+    margin = model.tolerance + 4 * design.noise[CONSTRAINTS] + reach
+    touching = (design.constraints >= -margin) | is_equality
     complementary = jnp.all(is_equality | ~active.constraints | (touching & (multipliers >= 0)))
     differentiable = feasible & complementary & _is_stationary(kkt, multipliers, correction)
     # A design may be the best of its piece, and not of the pieces beyond the kinks that it is on.
@@ -91,7 +89,7 @@ def _active_set(model: Model, design: Solution) -> tuple[ActiveSet, Array]:
     at_high = reals.high - reals.value <= _NEAR * reals.unit
     side = jnp.where(at_high & (of_bounds > 0), 1.0, jnp.where(at_low & (of_bounds < 0), -1.0, 0.0))
     side = jnp.where((reals.unit == 0) & (side == 0), -1.0, side)
-    is_active = model.layout.is_equality | (estimates > 0)
+    is_active = (estimates > 0) | model.layout.is_equality
     return ActiveSet(is_active, side), jnp.where(is_active & (design.violation == 0), estimates, 0)
 
 

@@ -44,7 +44,7 @@ def _runaways(model: Model, best: Solution) -> Array:
     if not (is_wide := space.unbounded | space.logarithmic).any():
         return jnp.zeros(space.size, bool)
     bound = jnp.abs(jnp.where(best.position > 0, space.high, space.low))
-    is_open = is_wide & (bound >= NO_BOUND)
+    is_open = (bound >= NO_BOUND) & is_wide
     pressure = space.with_reals(0 * size, best.multipliers[model.layout.size :])
     overflows = best.objective < -(float(np.finfo(model.traits.working_dtype).max) ** 0.9)
 

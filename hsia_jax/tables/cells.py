@@ -1,5 +1,6 @@
 """Parsing the numbers in one column of a table, and diagnosing cells that hold none."""
 
+import math
 import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -45,7 +46,7 @@ def _number(cell: Any) -> float:
 
 def is_word(cell: Any) -> bool:
     """Whether it is text with a letter in it, that is not a number."""
-    return isinstance(cell, str) and any(map(str.isalpha, cell)) and bool(np.isnan(_number(cell)))
+    return isinstance(cell, str) and any(map(str.isalpha, cell)) and math.isnan(_number(cell))
 
 
 def is_text(cells: Sequence[Any]) -> bool:
@@ -53,11 +54,13 @@ def is_text(cells: Sequence[Any]) -> bool:
 
     def is_no_number(cell: Any) -> bool:
         if not isinstance(cell, str):
-            return not hasattr(cell, "__len__") and not is_traced(cell) and np.isnan(_number(cell))
+            return (
+                not hasattr(cell, "__len__") and not is_traced(cell) and math.isnan(_number(cell))
+            )
         if DATE.fullmatch(unpadded(cell)):
             return True
         forms = (_SEPARATED, _WITH_UNIT)
-        return np.isnan(_number(cell)) and not any(f.fullmatch(unpadded(cell)) for f in forms)
+        return math.isnan(_number(cell)) and not any(f.fullmatch(unpadded(cell)) for f in forms)
 
     words = [is_no_number(cell) for cell in cells if not is_blank(cell)]
     return 2 * sum(words) > len(words)
@@ -71,8 +74,8 @@ def read_numbers(cells: Sequence[Any], rows: Sequence[Any]) -> tuple[Any, Fault 
         numbers = np.array([_number(cell) for cell in cells])
     if is_traced(numbers):
         return numbers, None
-    unread = np.flatnonzero(~np.isfinite(numbers).reshape(len(cells), -1).all(1))
-    if len(unread):
+    unread = np.flatnonzero(~np.isfinite(numbers).reshape(len(cells), -1).all(1)).tolist()
+    if unread:
         more = f" (and {len(unread) - 1:,} more)" * (len(unread) > 1)
         what, remedy = _diagnosis(cells[unread[0]])
         return numbers, Fault(f"has {what} in row {rows[unread[0]]!r:.40}{more}. {remedy}", True)

@@ -182,7 +182,7 @@ def times(matrix: Array, vector: Array) -> Array:
     return jnp.sum(matrix * vector[None], 1)
 
 
-def first_of(conditions: Sequence[Array], values: Sequence[Any]) -> Array:
+def first_of(conditions: Sequence[Array | np.ndarray], values: Sequence[Any]) -> Array:
     """The value of the first condition that holds, or else the last value. It fuses."""
     chosen = values[-1]
     for condition, value in zip(conditions[::-1], values[-2::-1], strict=True):
