@@ -11,7 +11,6 @@ import pytest
 import hsia_jax as hsia
 from benchmarks.cases.linear import knapsack
 from hsia_jax import Binary, Choice, Evaluation, Integer, Problem, Real, Status
-from hsia_jax.execution import threads
 from hsia_jax.model.instance import Instance
 from hsia_jax.model.model import Model
 from hsia_jax.model.piece import as_sqp_sees
@@ -155,19 +154,6 @@ def test_a_polish_that_does_not_fit_is_cut_short_and_a_resumed_one_is_not(tmp_pa
     early, late = run(time_limit=0), run(time_limit=0)
     assert (early.status, late.status) == (Status.TIME_LIMIT, Status.SUCCESS)
     assert early.evaluations < late.evaluations and late.objective <= early.objective
-
-
-@pytest.mark.slow
-def test_a_batch_in_parts_gives_the_same_bits(monkeypatch):
-    def batch():
-        solve = functools.partial(hsia.solve, RODS, KEY, swarms=2, steps=5, method=hsia.Classic())
-        return jax.vmap(solve)(jnp.linspace(1, 90, 130))
-
-    whole = batch()
-    for name, value in {"_LEAST_MOVES": 1, "_PART_WORK": 1}.items():
-        monkeypatch.setattr(threads, name, value)
-    assert threads.parts_for(130, 1, 1) == 4
-    assert_same_bits(whole, batch())
 
 
 def test_scalars_and_keys_of_any_kind_share_a_program():

@@ -23,7 +23,9 @@ from .memory import share_of
 
 _LEAST_MOVES = 2**22  # for each thread: about a tenth of a second
 _LEAST_SWARMS = 64
-_PART_WORK, _LEAST_INSTANCES, _MOST_PARTS = 5e8, 32, 256
+_PART_WORK, _MOST_PARTS = 5e8, 2**14
+_LEAST_INSTANCES = 32  # in a part, if they share blocks
+_JOINED = 64  # parts at once: more are slow to compile
 
 
 def can_use_threads(mesh: Mesh | None) -> bool:
@@ -36,9 +38,10 @@ def threads_for(swarms: int, moves_each: int, mesh: Mesh | None) -> int:
     return min(useful, cores()) if useful > 1 and can_use_threads(mesh) else 0
 
 
-def parts_for(instances: int, work: float, threads: int) -> int:
+def parts_for(instances: int, work: float, threads: int, share_blocks: bool) -> int:
     """Into how many parts to cut a batch, so that Ctrl-C need not wait long for one of them."""
-    parts = min(instances * work // _PART_WORK, instances // _LEAST_INSTANCES, _MOST_PARTS)
+    least = _LEAST_INSTANCES if share_blocks else 1
+    parts = min(instances * work // _PART_WORK, instances // least, _MOST_PARTS)
     return threads * max(share_of(int(parts), threads), 1)
 
 
@@ -54,9 +57,15 @@ def _part(tree: PyTree, first: int, share: int) -> PyTree:
     return jax.tree.map(lambda x: x[jnp.minimum(first + jnp.arange(share), len(x) - 1)], tree)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
 def join(parts: list[PyTree], count: int, axis: int = 0) -> PyTree:
     """The reverse of `cut`, for `count` rows."""
+    while len(parts) > _JOINED:
+        parts = [_joined(parts[i : i + _JOINED], None, axis) for i in range(0, len(parts), _JOINED)]
+    return _joined(parts, count, axis)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _joined(parts: list[PyTree], count: int | None, axis: int) -> PyTree:
     return jax.tree.map(
         lambda *rows: lax.slice_in_dim(jnp.concatenate(rows, axis), 0, count, axis=axis), *parts
     )

@@ -10,17 +10,22 @@ from jax import Array
 
 from ..execution.memory import share_of
 from ..execution.threads import call_at_once, cut, join, parts_for
+from ..plan.plan import Plan
 from ..xla.reuse.programs import KEPT, BoundedJit
 from ..xla.tracers import is_traced, with_vmap_rule
 from .driver import Found, Pause, Task, advance, search
 
-_USUAL_SHARE = 0.03  # of its most work, that a search in rounds takes
+_TREE_SHARE, _ROUNDS_SHARE = 0.03, 0.25  # of its most work, that a search which stops early takes
+_SLOWER = 1.1  # parts that are small enough for Ctrl-C may take so many times as long
 # For each `vmap` around the call, from the innermost: which leaves of the task it maps.
 _Maps = tuple[tuple[bool, ...], ...]
 
 
-def search_in_threads(task: Task, threads: int, maps: _Maps = ()) -> Found:
-    """`search`, outside `jit`. The caller's `vmap`s are peeled off, to reach arrays to share."""
+def search_in_threads(task: Task, threads: int, maps: _Maps = (), total: int = 1) -> Found:
+    """`search`, outside `jit`. The caller's `vmap`s are peeled off, to reach arrays to share.
+
+    `total` counts the instances of the `maps` together. Only the outermost is cut into parts.
+    """
     leaves = jax.tree.leaves(task)
     if is_traced(leaves):
 
@@ -28,7 +33,8 @@ def search_in_threads(task: Task, threads: int, maps: _Maps = ()) -> Found:
             return _mapped(maps)(_refill(task, leaves))
 
         def peel(size: int, mapped: Any, leaves: list[Array]) -> Found:
-            return search_in_threads(_refill(task, leaves), threads, (*maps, tuple(mapped[0])))
+            peeled = (*maps, tuple(mapped[0]))
+            return search_in_threads(_refill(task, leaves), threads, peeled, total * size)
 
         return with_vmap_rule(unmapped, peel)(leaves)
 
@@ -37,12 +43,11 @@ def search_in_threads(task: Task, threads: int, maps: _Maps = ()) -> Found:
     mapped = {i: leaf for i, leaf in enumerate(leaves) if outermost[i]}
     instances = max(map(len, mapped.values()), default=1)
     is_whole = len(task.plan.rounds) > 1 or swarms == 1  # an instance cannot be split
-    usual = sum(task.plan.work.values()) * (_USUAL_SHARE if len(task.plan.rounds) > 1 else 1)
-    count = parts_for(instances, usual, threads)
+    count = parts_for(total, _usual_work(task.plan), threads, _share_blocks(task.plan, total))
     if count == 1 or (is_whole and instances == 1):
         return _mapped(maps)(task)
-    is_quicker = share_of(instances, threads) * swarms < share_of(swarms, threads) * instances
-    if is_whole or is_quicker or count > threads:
+    by_swarms = share_of(swarms, threads) * instances * (_SLOWER if count > threads else 1)
+    if is_whole or share_of(instances, threads) * swarms < by_swarms:
         parts = (dict(enumerate(leaves)) | part for part in cut(mapped, count))
         calls = [(_refill(task, part.values()),) for part in parts]
         return join(call_at_once(_mapped(maps), calls, threads), instances)
@@ -50,6 +55,21 @@ def search_in_threads(task: Task, threads: int, maps: _Maps = ()) -> Found:
     firsts = np.arange(0, swarms, plan.algorithm.jobs, dtype=np.int32)
     calls = [(Task(task.model, plan, task.inputs._replace(first=first)),) for first in firsts]
     return join(call_at_once(_mapped(maps), calls, threads), swarms, len(maps))
+
+
+def _usual_work(plan: Plan) -> float:
+    most = sum(plan.work.values())
+    if len(plan.rounds) == 1:
+        return most
+    return most * (_TREE_SHARE if plan.algorithm.is_exact else _ROUNDS_SHARE)
+
+
+def _share_blocks(plan: Plan, instances: int) -> bool:
+    """Whether a CPU runs several of the instances at once, so that a few alone would be slow."""
+    each, swarms = plan.algorithm.jobs, instances * plan.algorithm.jobs
+    if len(plan.rounds) > 1:
+        return plan.footprint.blocks_among(swarms, each, True, swarms)[0] > each
+    return plan.footprint.blocks(swarms, True, swarms)[1] > each
 
 
 def _refill(task: Task, leaves: Iterable[Any]) -> Task:
