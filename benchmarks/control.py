@@ -21,7 +21,7 @@ from .against import ROOT, checked_out
 
 _BUDGETS = {
     "linear": [{}, {"effort": 0.01}],
-    "nonlinear": [{"effort": 0.01}, {"steps": 0, "effort": 0.01}],
+    "nonlinear": [{}, {"effort": 0.01}, {"steps": 0, "effort": 0.01}],
 }
 
 
